@@ -1,0 +1,67 @@
+"""Argument checks that name the argument and the value, and the library's warning."""
+
+import math
+import numbers
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class RarelyWarning(UserWarning):
+    """A result may not be what it seems; the message says why and what to do."""
+
+
+def warn(message: str) -> None:
+    """Raise a `RarelyWarning` that points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RarelyWarning, stacklevel=level)
+
+
+def real(name: str, value: Any, *, minimum: float = -math.inf) -> float:
+    """`value` as a finite float of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, not {value}")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum:g}, not {value}")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """`value` as a finite float above zero."""
+    if real(name, value) <= 0:
+        raise ValueError(f"{name} must be positive, not {value}")
+    return float(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    """`value` as a float strictly between 0 and 1."""
+    if not 0 < real(name, value) < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {value}")
+    return float(value)
+
+
+def whole(name: str, value: Any, *, minimum: int = 0) -> int:
+    """`value` as an int of at least `minimum`; a float such as 1e6 will do."""
+    if real(name, value, minimum=minimum) % 1:
+        raise ValueError(f"{name} must be a whole number, not {value}")
+    return int(value)
+
+
+def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
+    """`value`, if it is one of `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+    return value
+
+
+def instance(name: str, value: Any, kind: type) -> None:
+    """Refuse a `value` that is no `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {kind.__name__}, not {value!r:.80}")

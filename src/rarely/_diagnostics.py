@@ -1,0 +1,47 @@
+"""Whether a sample's own error bar can be believed."""
+
+import math
+
+import numpy as np
+
+from rarely._summary import Summary
+
+_FEW = 30  # effective samples, below which the normal approximation fails
+_HEAVY = 0.5  # the tail index from which the variance is infinite
+
+
+def tail_index(summary: Summary) -> float:
+    """The index k of a Pareto tail, P(weight > w) ∝ w^(−1/k), by Hill's estimator over the hits.
+
+    NaN when there are too few hits to tell.
+    """
+    count = min(summary.hits // 5, int(math.sqrt(summary.hits)), len(summary.log_largest) - 1)
+    if count < 5:
+        return math.nan
+    return float(np.mean(summary.log_largest[-count:]) - summary.log_largest[-count - 1])
+
+
+def doubt(summary: Summary) -> str | None:
+    """A sentence if a few weights carry the estimate, of a sample with hits."""
+    advice = (
+        "so the value may be far too low and its error bar far too small. Use the default scheme "
+        "or a milder one, or check with exact() and relative_variance()."
+    )
+    if summary.effective_samples < _FEW:
+        return (
+            f"A few weights carry the estimate (effective sample size "
+            f"{summary.effective_samples:.1f}, from {summary.hits:,} hits), {advice}"
+        )
+    index = tail_index(summary)
+    if index > _HEAVY and _few_carry_variance(summary):
+        return (
+            f"A few weights carry the estimate's variance (Pareto tail index {index:.2f}; "
+            f"from {_HEAVY} on, the true variance is infinite), {advice}"
+        )
+    return None
+
+
+def _few_carry_variance(summary: Summary) -> bool:
+    # Bounded weights of very different sizes can look Pareto; then many share the variance.
+    squares = np.square(summary.largest - summary.mean)
+    return bool(summary.squared_deviations**2 < _FEW * np.square(squares).sum())

@@ -1,0 +1,164 @@
+"""The result of a simulation: a value with its error bar and its warnings."""
+
+import html
+import math
+from dataclasses import InitVar, dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import scipy
+
+from rarely._checks import fraction
+from rarely._logfloat import LogFloat
+from rarely._summary import Summary
+
+_ROUNDING = 1e-10  # relative, of a product of many likelihood ratios
+
+
+@dataclass(frozen=True)
+class Record:
+    """What an estimate keeps beyond its columns, for its interval and its plot."""
+
+    summary: Summary
+    trace: tuple[tuple[int, LogFloat, float], ...]  # samples, value, relative error
+    scheme: Any
+    ceiling: float  # the value is known not to exceed this
+    binomial: bool  # every sample is 0 or 1
+    unseen: float  # the relative weight of outcomes so rare that a run may hold none
+    margin: float = 0.0  # relative, added to each side of the interval
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """A simulated value. `pandas.DataFrame([a, b])` makes a table of several.
+
+    Attributes:
+        value: The sample mean, a `LogFloat`.
+        relative_error: Its standard error over its value, as the sample itself reports it.
+        n: The number of samples.
+        hits: How many of them were not zero.
+        gain: How many crude samples one of these is worth, as estimated from the sample.
+        effective_samples: (Σw)² / Σw² over the weights w.
+        tail_index: The Pareto index of the largest weights; from 0.5 the variance is infinite.
+        steps: The work, as moves simulated or random inputs drawn, tuning included.
+        tuning_samples: Samples spent on choosing the scheme; they are not part of `n`.
+        warnings: Sentences that say why the result may mislead. Empty if all is well.
+    """
+
+    value: LogFloat
+    relative_error: float
+    n: int
+    hits: int
+    gain: float | LogFloat = field(compare=False)  # may be NaN
+    effective_samples: float
+    tail_index: float = field(compare=False)
+    steps: int
+    tuning_samples: int
+    warnings: tuple[str, ...]
+    record: InitVar[Record]
+
+    if TYPE_CHECKING:
+        _record: Record = field(init=False)
+
+    def __post_init__(self, record: Record) -> None:
+        # Not a field, so that it stays out of tables and comparisons.
+        object.__setattr__(self, "_record", record)
+
+    @property
+    def scheme(self) -> Any:
+        """The scheme that drew the samples, with its tuned parameters filled in."""
+        return self._record.scheme
+
+    @property
+    def log10(self) -> float:
+        """The value's logarithm to base 10."""
+        return self.value.log10
+
+    def interval(self, level: float = 0.95) -> tuple[LogFloat, LogFloat]:
+        """A confidence interval, as (low, high).
+
+        Crude sampling of a probability gets the exact binomial interval, which is one-sided if
+        no sample or every sample hit. Otherwise it is Student's interval for ln(value). Without
+        hits, a biased scheme bounds nothing, and the interval is all possible values.
+        """
+        level, record = fraction("level", level), self._record
+        if record.binomial:
+            return _clopper_pearson(self.hits, self.n, level)
+        if not (self.value > 0 and math.isfinite(self.relative_error)):
+            return LogFloat(0), LogFloat(record.ceiling)
+        quantile = scipy.special.stdtrit(max(self.effective_samples - 1, 1), (1 + level) / 2)
+        # However well the samples agree, an outcome of chance 3/n may not be among them.
+        floor = -math.log1p(-level) / self.n * record.unseen
+        width = LogFloat.from_log(
+            max(quantile * self.relative_error, floor, _ROUNDING) + record.margin
+        )
+        ceiling = LogFloat(record.ceiling)
+        centre = min(self.value, ceiling)
+        return centre / width, min(self.value * width, ceiling)
+
+    def plot(self) -> Any:
+        """Draw the running estimate with its interval, and the share of the largest weights.
+
+        Returns the matplotlib figure.
+        """
+        from rarely._plot import plot_run
+
+        return plot_run(self._record.trace, self._record.summary)
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __format__(self, spec: str) -> str:
+        return format(self.value, spec) if spec else repr(self)
+
+    def __repr__(self) -> str:
+        return "\nWarning: ".join([self._headline(), *self.warnings])
+
+    def _repr_html_(self) -> str:
+        notes = (f"<br><b>Warning:</b> {html.escape(sentence)}" for sentence in self.warnings)
+        return self._headline() + "".join(notes)
+
+    def _headline(self) -> str:
+        low, high = self.interval()
+        error = f" ± {_percent(self.relative_error)}" if math.isfinite(self.relative_error) else ""
+        tuning = f", after {self.tuning_samples:,} for tuning" if self.tuning_samples else ""
+        return (
+            f"{self.value:.5g}{error} (95% interval {low:.4g} to {high:.4g}; "
+            f"{self.hits:,} hits in {self.n:,} samples{tuning})"
+        )
+
+
+def transformed(
+    estimate: Estimate, factor: LogFloat, power: float, *, other_error: float = 0.0, **changes: Any
+) -> Estimate:
+    """The estimate of factor · value^power, its error carried over to first order.
+
+    `other_error` is the factor's own relative error, independent of the estimate's.
+    """
+
+    def carry(value: LogFloat, error: float) -> tuple[LogFloat, float]:
+        return factor * value**power, math.hypot(power * error, other_error)
+
+    old = estimate._record
+    record = replace(
+        old,
+        trace=tuple((n, *carry(value, error)) for n, value, error in old.trace if value > 0),
+        ceiling=math.inf,
+        binomial=False,
+        unseen=abs(power) * old.unseen,
+        margin=abs(power) * old.margin,
+    )
+    value, error = carry(estimate.value, estimate.relative_error)
+    return replace(estimate, value=value, relative_error=error, record=record, **changes)
+
+
+def _percent(error: float) -> str:
+    if error < _ROUNDING:
+        return "0%"
+    return f"{100 * error:.2g}%" if error < 0.1 else f"{error:.0%}"
+
+
+def _clopper_pearson(hits: int, n: int, level: float) -> tuple[LogFloat, LogFloat]:
+    outside = (1 - level) / (2 if 0 < hits < n else 1)
+    low = scipy.special.betaincinv(hits, n - hits + 1, outside) if hits else 0.0
+    high = scipy.special.betainccinv(hits + 1, n - hits, outside) if hits < n else 1.0
+    return LogFloat(low), LogFloat(high)

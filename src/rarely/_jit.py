@@ -1,0 +1,47 @@
+"""What the numba kernels share: their decorator, and a random generator that inlines."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Bools: TypeAlias = NDArray[np.bool_]
+Stream: TypeAlias = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile `function` to run without the GIL, cached on disk where that can be written."""
+    try:
+        compiled = numba.njit(nogil=True, error_model="numpy", cache=True)(function)
+    except RuntimeError:  # a read-only install and no home folder
+        compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    return cast(_Function, compiled)
+
+
+def stream(rng: np.random.Generator) -> Stream:
+    """The state of a new SFC64 generator seeded from `rng`, for `uniform`."""
+    a, b, c, counter = np.random.SFC64(rng.integers(2**63, size=4)).state["state"]["state"]
+    return a, b, c, counter
+
+
+@kernel
+def uniform(state: Stream) -> tuple[Stream, float]:
+    """The next state and a number in [0, 1), bit for bit as NumPy's SFC64 gives them.
+
+    The state is a tuple so that it stays in registers.
+    """
+    a, b, c, counter = state
+    bits = a + b + counter
+    rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
+    state = (
+        b ^ (b >> np.uint64(11)),
+        c + (c << np.uint64(3)),
+        rotated + bits,
+        counter + np.uint64(1),
+    )
+    return state, float(np.int64(bits >> np.uint64(11))) * 2.0**-53

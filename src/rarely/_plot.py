@@ -1,0 +1,43 @@
+"""The picture behind `Estimate.plot`. Imported on first use, since it needs matplotlib."""
+
+from typing import Any
+
+import numpy as np
+
+from rarely._logfloat import LogFloat
+from rarely._summary import Summary
+
+_BLUE, _GREY = "#0072B2", "#555555"
+
+
+def plot_run(trace: tuple[tuple[int, LogFloat, float], ...], summary: Summary) -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as missing:
+        raise ImportError("plot() needs matplotlib: pip install matplotlib") from missing
+
+    figure, (running, shares) = plt.subplots(1, 2, figsize=(9, 3.3), layout="constrained")
+    running.set(xlabel="samples", ylabel="estimate", title="Running estimate")
+    shares.set(xlabel="number of largest weights", ylabel="share", title="What the largest carry")
+    if not summary.value > 0:
+        for axes in (running, shares):
+            axes.text(0.5, 0.5, f"no estimate from {summary.n:,} samples", ha="center")
+        return figure
+
+    exponent = int(np.floor(trace[-1][1].log10))
+    unit = LogFloat(10) ** exponent
+    n, value, error = np.array([(n, float(v / unit), e) for n, v, e in trace]).T
+    width = np.exp(1.96 * np.minimum(error, 3))
+    running.fill_between(n, value / width, value * width, color=_BLUE, alpha=0.2, lw=0)
+    running.plot(n, value, ".-", color=_BLUE, label="with its 95% interval")
+    running.set(xscale="log", ylabel=f"estimate / $10^{{{exponent}}}$")
+    running.set_ylim(0, min(running.get_ylim()[1], 3 * value.max()))
+    running.legend()
+
+    largest = summary.largest
+    rank = np.arange(1, len(largest) + 1)
+    shares.loglog(rank, largest.cumsum() / (summary.n * summary.mean), c=_BLUE, label="this run")
+    shares.loglog(rank, rank / summary.hits, "--", color=_GREY, label="if all hits were equal")
+    shares.set_ylabel("share of the estimate")
+    shares.legend()
+    return figure

@@ -1,0 +1,264 @@
+"""The one sampling loop: streams, batches, stopping and progress.
+
+Batch i has the i-th stream of the seed, and a size that depends only on the batches before it.
+Batches are added up in order, so the result does not depend on where they ran.
+"""
+
+import math
+import os
+import sys
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from rarely._checks import positive, whole
+from rarely._diagnostics import doubt, tail_index
+from rarely._estimate import Estimate, Record
+from rarely._logfloat import LogFloat, plain
+from rarely._summary import Summary
+from rarely._workers import Draw, summaries, summarise
+
+_BATCH_STEPS = 8_000_000  # some hundredths of a second, so that Ctrl-C is answered
+_BATCH_SAMPLES = 2**17
+_DEFAULT_MAX_N = 10**8
+_DEFAULT_MAX_STEPS = 10**10  # about a minute
+_LEAST_N = 1000  # before a reported error is believed
+_LEAST_EFFECTIVE = 100
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """What a subject hands to the loop: a problem under a scheme that is tuned and frozen."""
+
+    draw: Draw  # (generator, n) -> Batch; no side effects, since it may run anywhere
+    scheme: Any
+    batch: int | None = None  # most samples at once; None: from the steps of the first few
+    ceiling: float = 1.0  # math.inf for a mean that is no probability
+    binomial: bool = False  # crude sampling of a probability
+    zero_variance: bool = False  # by construction, so agreement among samples is no accident
+    margin: float = 0.0  # relative mass known to be drawn too rarely to show in the error
+    tuning_samples: int = 0
+    tuning_steps: int = 0
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The checked options of `estimate`."""
+
+    n: int | None
+    rel_error: float | None
+    max_n: int | None
+    workers: int | Executor
+    progress: bool | None
+
+    @classmethod
+    def of(cls, n: Any, rel_error: Any, max_n: Any, workers: Any, progress: Any) -> "Plan":
+        if n is not None and rel_error is not None:
+            raise ValueError(
+                f"give n or rel_error, not both (n={n}, rel_error={rel_error}); "
+                "max_n limits a run that stops on rel_error"
+            )
+        if progress not in (None, True, False):
+            raise TypeError(f"progress must be True, False or None, not {progress!r}")
+        if n is None:
+            rel_error = 0.01 if rel_error is None else positive("rel_error", rel_error)
+            if rel_error >= 1:
+                raise ValueError(f"rel_error must be below 1 (0.05 is 5%), not {rel_error:g}")
+        return cls(
+            None if n is None else whole("n", n, minimum=1),
+            rel_error,
+            None if max_n is None else whole("max_n", max_n, minimum=1),
+            workers if isinstance(workers, Executor) else whole("workers", workers, minimum=1),
+            progress,
+        )
+
+
+def generator(rng: Any) -> np.random.Generator:
+    """`rng` as SciPy takes it."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        message = f"rng must be a whole seed from 0 up, a numpy Generator or None, not {rng!r}"
+        raise type(error)(message) from None
+
+
+def root_seed(rng: np.random.Generator) -> np.random.SeedSequence:
+    """The parent of a run's streams."""
+    return np.random.SeedSequence(rng.integers(2**63, size=4).tolist())
+
+
+def running(
+    draw: Draw, sizes: Iterable[int], seed: np.random.SeedSequence, workers: int | Executor = 1
+) -> Generator[Summary, None, None]:
+    """The summary of all samples so far, after each batch of the given sizes."""
+    tasks = ((seed.spawn(1)[0], size) for size in sizes)
+    with closing(summaries(draw, tasks, workers)) as parts:
+        yield from accumulate(parts)
+
+
+def run(sampler: Sampler, plan: Plan, rng: np.random.Generator) -> Estimate:
+    """Sample as `plan` says. The caller raises the estimate's warnings."""
+    totals = _totals(sampler, plan.n or plan.max_n or _DEFAULT_MAX_N, root_seed(rng), plan.workers)
+    trace: list[tuple[int, LogFloat, float]] = []
+    first_reached = math.inf
+    with closing(totals), _progress_bar(plan) as bar:
+        for total in totals:
+            if not trace or total.n > 1.05 * trace[-1][0]:
+                trace.append((total.n, total.value, total.relative_error))
+            _show(bar, total, plan)
+            if plan.rel_error is None:
+                continue
+            if _precise(total, sampler, plan.rel_error):
+                # Doubtful weights get four times the samples to settle down or to show themselves.
+                first_reached = min(first_reached, total.n)
+                if total.n >= 4 * first_reached or not _doubt(total, sampler):
+                    break
+            if plan.max_n is None and total.steps >= _max_steps(sampler, total):
+                break
+    notes: tuple[str, ...] = ()
+    if plan.rel_error is not None and total.hits and total.relative_error > plan.rel_error:
+        notes = (
+            f"Stopped at max_n, after {total.n:,} samples, with a relative error of "
+            f"{total.relative_error:.2g} instead of {plan.rel_error:g}. Raise max_n or use "
+            "a better scheme.",
+        )
+    return conclude(sampler, total, trace, notes)
+
+
+def conclude(
+    sampler: Sampler,
+    total: Summary,
+    trace: Iterable[tuple[int, LogFloat, float]] = (),
+    notes: tuple[str, ...] = (),
+) -> Estimate:
+    """The estimate that `total` gives."""
+    trace = [point for point in trace if point[0] < total.n]
+    trace.append((total.n, total.value, total.relative_error))
+    impossible = sampler.zero_variance and not total.hits
+    record = Record(
+        total,
+        tuple(trace),
+        sampler.scheme,
+        0.0 if impossible else sampler.ceiling,
+        sampler.binomial,
+        0.0 if sampler.zero_variance else 1.0,
+        sampler.margin,
+    )
+    problem = _doubt(total, sampler) if total.hits else _no_hits(total, sampler)
+    return Estimate(
+        total.value,
+        0.0 if sampler.zero_variance and (impossible or total.n == 1) else total.relative_error,
+        total.n,
+        total.hits,
+        _gain(total, sampler),
+        total.effective_samples,
+        tail_index(total),
+        total.steps + sampler.tuning_steps,
+        sampler.tuning_samples,
+        (*sampler.warnings, *([problem] if problem else []), *notes),
+        record,
+    )
+
+
+def _totals(
+    sampler: Sampler, limit: int, seed: np.random.SeedSequence, workers: int | Executor
+) -> Generator[Summary, None, None]:
+    head, batch = Summary(), sampler.batch
+    if batch is None:
+        # Paths may be of any length: feel the way, here, before committing to a batch size.
+        while head.n < min(limit, 128) and head.steps < _BATCH_STEPS:
+            size = min(max(2, 7 * head.n), limit - head.n, _affordable(head))
+            head += summarise(sampler.draw, seed.spawn(1)[0], size)
+            yield head
+        batch = _affordable(head)
+    with closing(running(sampler.draw, _sizes(head.n, limit, batch), seed, workers)) as totals:
+        yield from (head + total for total in totals)
+
+
+def _affordable(head: Summary) -> int:
+    return max(1, min(_BATCH_SAMPLES, _BATCH_STEPS * max(head.n, 1) // max(head.steps, 1)))
+
+
+def _sizes(done: int, limit: int, batch: int) -> Iterator[int]:
+    # Growth by a quarter keeps both the number of batches and the overshoot small.
+    while done < limit:
+        size = min(max(512, done // 4), batch, limit - done)
+        done += size
+        yield size
+
+
+def _max_steps(sampler: Sampler, total: Summary) -> float:
+    # A subject that sets its own batch size has steps of its own price; allow as many batches.
+    batch_steps = sampler.batch * total.steps / total.n if sampler.batch else _BATCH_STEPS
+    return max(batch_steps, 1) * _DEFAULT_MAX_STEPS / _BATCH_STEPS
+
+
+def _precise(total: Summary, sampler: Sampler, rel_error: float) -> bool:
+    if sampler.zero_variance:
+        return total.n > 1 and (not total.hits or total.relative_error <= rel_error)
+    return (
+        total.n >= max(_LEAST_N, 2 / rel_error)  # so that an unseen outcome is within the error
+        and total.effective_samples >= _LEAST_EFFECTIVE
+        and total.relative_error <= rel_error
+    )
+
+
+def _doubt(total: Summary, sampler: Sampler) -> str | None:
+    return None if sampler.binomial or sampler.zero_variance else doubt(total)
+
+
+def _no_hits(total: Summary, sampler: Sampler) -> str:
+    if sampler.zero_variance:
+        return "No hits, and none is possible: the value is exactly zero."
+    if sampler.binomial:
+        bound = -math.expm1(math.log(0.05) / total.n)
+        return (
+            f"No hits in {total.n:,} samples: all that is known is that the probability is below "
+            f"{bound:.3g}, at 95% confidence. Use importance sampling or more samples."
+        )
+    return (
+        f"No hits in {total.n:,} samples, and under this scheme that gives no bound on the value. "
+        "Use the default scheme or more samples."
+    )
+
+
+def _gain(total: Summary, sampler: Sampler) -> float | LogFloat:
+    """Crude Monte Carlo's variance over this scheme's, both estimated from these samples."""
+    if sampler.binomial:
+        return 1.0
+    if not total.value > 0 or total.n < 2:
+        return math.nan
+    if sampler.zero_variance or not total.squared_deviations:
+        return math.inf
+    squares = LogFloat.from_log(total.log_crude_squares) / total.n or total.value
+    crude = max(squares / total.value**2 - 1, LogFloat(0))
+    return plain(crude / (total.relative_variance * (total.n - 1) / total.n))
+
+
+def _progress_bar(plan: Plan) -> Any:
+    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    wanted = interactive and not os.environ.get("TQDM_DISABLE")
+    return tqdm(
+        total=plan.n,
+        unit=" samples",
+        unit_scale=True,
+        leave=bool(plan.progress),
+        delay=0 if plan.progress else 2,
+        disable=not (wanted if plan.progress is None else plan.progress),
+    )
+
+
+def _show(bar: Any, total: Summary, plan: Plan) -> None:
+    if bar.disable:
+        return
+    if plan.rel_error is not None and math.isfinite(total.relative_error):
+        bar.total = math.ceil(total.n * max(1, (total.relative_error / plan.rel_error) ** 2))
+    bar.set_postfix_str(f"{total.value:.4g} ± {total.relative_error:.2%}", refresh=False)
+    bar.update(total.n - bar.n)

@@ -1,0 +1,103 @@
+"""Showing and saving what a notebook makes."""
+
+import io
+import numbers
+import os
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import pandas as pd
+from IPython.display import Image, display
+
+from rarely import Estimate, RarelyWarning
+from rarely.compendium._style import use_style
+
+OUTPUT_VARIABLE = "RARELY_OUTPUT"
+
+
+class Page:
+    """A notebook's outputs, under `figures/<name>` and `data/results/<name>`.
+
+    Those folders lie in the one that the runner names. In JupyterLab that is `scratch`, beside
+    the notebook, so that playing with a parameter overwrites nothing of value.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._root = Path(os.environ.get(OUTPUT_VARIABLE, "scratch"))
+        use_style()
+
+    def figure(self, name: str, figure: Any, data: Any = None) -> None:
+        """Show a figure, and save it as PNG and PDF with the numbers behind it."""
+        metadata = {"CreationDate": None, "Creator": None, "Producer": None}
+        figure.savefig(self._path("figures", f"{name}.pdf"), metadata=metadata)
+        picture = io.BytesIO()
+        figure.savefig(picture, format="png", metadata={"Software": None})
+        self._path("figures", f"{name}.png").write_bytes(picture.getvalue())
+        plt.close(figure)
+        display(Image(picture.getvalue(), width=round(100 * figure.get_figwidth())))
+        if data is not None:
+            self.save(name, data)
+
+    def save(self, name: str, data: Any) -> None:
+        """Save a DataFrame, or what makes one, as CSV with seven digits and no index."""
+        text = _as_text(data, digits=7)
+        text.to_csv(self._path("data/results", f"{name}.csv"), index=False, lineterminator="\n")
+
+    @contextmanager
+    def timed(self, what: str) -> Iterator[None]:
+        """Note the block's run time in `build/times`, apart from the reproducible results."""
+        started = time.perf_counter()
+        yield
+        with self._path("build/times", "seconds.tsv").open("a", encoding="utf-8") as file:
+            file.write(f"{what}\t{time.perf_counter() - started:.3f}\n")
+
+    def _path(self, folder: str, name: str) -> Path:
+        path = self._root / folder / self._name / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path
+
+
+def say(text: str) -> None:
+    """Show Markdown made from the run's own numbers, which so cannot go stale."""
+    display({"text/markdown": text, "text/plain": text}, raw=True)
+
+
+def table(data: Any, digits: int = 4) -> None:
+    """Show a DataFrame, or what makes one, whole and without its index."""
+    text = _as_text(data, digits)
+    shown = {"text/html": text.to_html(index=False, border=0), "text/plain": text.to_string()}
+    display(shown, raw=True)
+
+
+def require(condition: Any, name: str, value: Any, rule: str) -> None:
+    """Refuse a notebook's parameter by its name, unless `condition` holds."""
+    if not condition:
+        raise ValueError(f"parameter {name} must be {rule}, not {value!r}")
+
+
+@contextmanager
+def expect_warnings() -> Iterator[None]:
+    """Run schemes that are bad on purpose; each estimate still holds its warnings."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RarelyWarning)
+        yield
+
+
+def _as_text(data: Any, digits: int) -> pd.DataFrame:
+    def cell(value: Any) -> str:
+        if value is None or value is pd.NA or value != value:
+            return ""
+        if isinstance(value, numbers.Integral):
+            return str(value)
+        return f"{value:.{digits}g}" if isinstance(value, numbers.Real | Estimate) else str(value)
+
+    frame = (
+        data.astype(object) if isinstance(data, pd.DataFrame) else pd.DataFrame(data, dtype=object)
+    )
+    return frame.map(cell)

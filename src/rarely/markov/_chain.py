@@ -1,0 +1,218 @@
+"""A finite Markov chain, and the ways of naming its states."""
+
+import numbers
+import os
+from array import array
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from rarely._checks import whole
+from rarely._jit import Bools, Floats, Ints
+from rarely.markov import _matrix
+from rarely.markov._matrix import Sparse, Where
+
+
+class Chain:
+    """A finite Markov chain in discrete or continuous time.
+
+    Args:
+        probabilities: A square nested list, array, sparse matrix or labelled DataFrame, whose
+            rows sum to 1 up to rounding.
+        states: A name for each state; by default the DataFrame's, or 0, 1, 2, ...
+
+    Attributes:
+        states: The names of the states, in the order of the rows.
+        probabilities: The sparse transition matrix; in continuous time, that of the jumps.
+        labels: For a chain from a file, each label with the indices of its states.
+
+    >>> Chain([[0.7, 0.3], [0.4, 0.6]], states=["dry", "wet"])
+    <Chain in discrete time: 2 states, 4 transitions>
+    """
+
+    states: Sequence[Hashable]
+    probabilities: Sparse
+    labels: Mapping[str, Ints]
+    _exit_rates: Floats | None  # None in discrete time
+
+    def __init__(self, probabilities: Any, *, states: Iterable[Hashable] | None = None) -> None:
+        matrix, names = _named("probabilities", probabilities, states)
+        self._fill(matrix, names, continuous=False)
+
+    @classmethod
+    def from_rates(cls, rates: Any, *, states: Iterable[Hashable] | None = None) -> "Chain":
+        """A continuous-time chain, from a generator or a matrix of the rates between states."""
+        return cls._build(*_named("rates", rates, states), continuous=True)
+
+    @classmethod
+    def explore(
+        cls,
+        start: Hashable,
+        moves: Callable[[Any], Mapping[Any, float]],
+        *,
+        max_states: int = 2_000_000,
+    ) -> "Chain":
+        """The continuous-time chain of all states that can be reached from `start`.
+
+        `moves(state)` gives `{next_state: rate}`, which is empty for a state that is never left.
+
+        >>> Chain.explore(0, lambda k: {k + 1: 1.0, 0: 2.0} if k < 3 else {})
+        <Chain in continuous time: 4 states, 6 transitions>
+        """
+        max_states = whole("max_states", max_states, minimum=1)
+        max_moves = min(10 * max_states + 10**6, _matrix.MAX_TRANSITIONS)
+        states, index = [start], {start: 0}
+        first, columns, rates = array("q", [0]), array("q"), array("d")
+        for state in states:
+            out = moves(state)
+            try:
+                for successor, rate in out.items():
+                    rates.append(rate)
+                    # A move of rate 0 leads nowhere, so it adds no state.
+                    column = index.setdefault(successor, len(states)) if rate else 0
+                    columns.append(column)
+                    if column == len(states):
+                        states.append(successor)
+            except (AttributeError, TypeError):
+                message = f"moves({state!r}) must give {{next_state: rate}}, not {out!r:.80}"
+                raise TypeError(message) from None
+            first.append(len(columns))
+            if len(states) > max_states or len(columns) > max_moves:
+                raise ValueError(
+                    f"explore passed its limit of {max_states:,} states or {max_moves:,} moves "
+                    f"at state {state!r:.80}. Make moves() return {{}} at the target and at the "
+                    "edge of the model, or raise max_states."
+                )
+        matrix = scipy.sparse.csr_array((rates, columns, first), shape=(len(states),) * 2)
+        return cls._build(_matrix.square("moves", matrix)[0], states, continuous=True)
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        kind: str | None = None,
+        labels: str | os.PathLike[str] | None = None,
+    ) -> "Chain":
+        """Read a chain from a CSV, TSV or xlsx table, or from a file of PRISM or Storm.
+
+        Args:
+            path: The file.
+            kind: "dtmc" if it holds probabilities, "ctmc" if rates; needed where it does not say.
+            labels: The label file, if it is not the one of the same name beside `path`.
+        """
+        from rarely.markov._files import read_chain
+
+        return cls._build(**read_chain(path, kind, labels))
+
+    @classmethod
+    def _build(cls, matrix: Sparse, states: Sequence[Hashable], **options: Any) -> "Chain":
+        chain = cls.__new__(cls)
+        chain._fill(matrix, states, **options)
+        return chain
+
+    def _fill(
+        self,
+        matrix: Sparse,
+        states: Sequence[Hashable],
+        *,
+        continuous: bool,
+        labels: Mapping[str, Ints] | None = None,
+        where: Where | None = None,
+        rates_hint: str = "If these are rates, use Chain.from_rates.",
+    ) -> None:
+        self.states, self.labels = states, labels or {}
+        where = where or (lambda row: f"state {states[row]!r}")
+        if continuous:
+            self.probabilities, self._exit_rates = _matrix.embedded(matrix, where)
+        else:
+            self.probabilities = _matrix.stochastic(matrix, where, rates_hint)
+            self._exit_rates = None
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __repr__(self) -> str:
+        time = "discrete" if self._exit_rates is None else "continuous"
+        size = f"{len(self):,} states, {self.probabilities.nnz:,} transitions"
+        return f"<Chain in {time} time: {size}>"
+
+    @cached_property
+    def _indices(self) -> dict[Hashable, int]:
+        return {state: i for i, state in enumerate(self.states)}
+
+    @cached_property
+    def _has_numbers_for_names(self) -> bool:
+        return any(isinstance(state, numbers.Real) for state in self.states)
+
+    def _find(self, state: Any) -> int | None:
+        """The index of the state with this name, or else with this index."""
+        is_index = isinstance(state, numbers.Integral) and 0 <= int(state) < len(self)
+        if self.states == range(len(self)):
+            return int(state) if is_index else None
+        try:
+            if state in self._indices:
+                return self._indices[state]
+        except TypeError:  # a list or the like, which cannot be a name
+            return None
+        return int(state) if is_index and not self._has_numbers_for_names else None
+
+    def _select(self, name: str, which: Any) -> Bools:
+        """The states meant by a state, a label, a predicate, or a collection of these."""
+        chosen = np.zeros(len(self), dtype=bool)
+        pending = [which]
+        for item in pending:
+            if (index := self._find(item)) is not None:
+                chosen[index] = True
+            elif isinstance(item, str) and item in self.labels:
+                chosen[self.labels[item]] = True
+            elif callable(item):
+                chosen |= np.fromiter((bool(item(state)) for state in self.states), bool, len(self))
+            elif isinstance(item, np.ndarray) and item.dtype == bool and item.shape == chosen.shape:
+                chosen |= item
+            elif self._is_collection(item):
+                pending.extend(item)
+            else:
+                raise ValueError(f"{name} {item!r:.80} is not in the chain. {self._known()}")
+        return chosen
+
+    def _is_collection(self, item: Any) -> bool:
+        if isinstance(item, tuple) and item and isinstance(self.states[0], tuple):
+            # Among states that are tuples, (9, 9) is an unknown state and not two indices.
+            return all(self._find(part) is not None and isinstance(part, tuple) for part in item)
+        return isinstance(item, Iterable) and not isinstance(item, str | bytes)
+
+    def _one(self, name: str, which: Any) -> int:
+        """The index of the single state that is meant."""
+        indices = np.flatnonzero(self._select(name, which))
+        if len(indices) != 1:
+            some = ", ".join(repr(self.states[i]) for i in indices[:5])
+            raise ValueError(
+                f"{name} must be one state, but {which!r:.80} stands for {len(indices):,}"
+                + (f", such as {some}" if some else "")
+            )
+        return int(indices[0])
+
+    def _known(self) -> str:
+        if self.states == range(len(self)):
+            states = f"0 to {len(self) - 1}"
+        else:
+            states = ", ".join(repr(self.states[i]) for i in range(min(len(self), 20)))
+            states += ", ..." if len(self) > 20 else ""
+        labels = f"; its labels are {', '.join(map(repr, self.labels))}" if self.labels else ""
+        return f"Its states are {states}{labels}."
+
+
+def _named(
+    name: str, matrix: Any, states: Iterable[Hashable] | None
+) -> tuple[Sparse, Sequence[Hashable]]:
+    matrix, names = _matrix.square(name, matrix)
+    size = matrix.shape[0]
+    if states is not None:
+        names = list(states)
+        if len(names) != size or len(set(names)) != size:
+            raise ValueError(f"states must be {size} different names, not {names!r:.80}")
+    return matrix, range(size) if names is None else names

@@ -1,0 +1,127 @@
+"""Checking and normalising the numbers that a chain is made from."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy
+
+from rarely._checks import warn
+from rarely._jit import Floats, Ints
+
+Sparse: TypeAlias = Any  # a scipy.sparse.csr_array with sorted indices and no stored zeros
+Where: TypeAlias = Callable[[Any], str]  # names a row in a message
+
+MAX_STATES = 10_000_000
+MAX_TRANSITIONS = 100_000_000
+
+
+def square(name: str, matrix: Any) -> tuple[Sparse, Sequence[Hashable] | None]:
+    """`matrix` in sparse form, and its state names if it is a DataFrame."""
+    states = None
+    if hasattr(matrix, "columns"):
+        matrix, states = _aligned(name, matrix)
+    if not scipy.sparse.issparse(matrix):
+        try:
+            matrix = np.asarray(matrix, dtype=float)
+        except (TypeError, ValueError):
+            hint = "; Chain.read reads a file" if isinstance(matrix, str) else ""
+            message = f"{name} must be a square matrix of numbers, not {matrix!r:.80}{hint}"
+            raise ValueError(message) from None
+    if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
+        raise ValueError(f"{name} must be a square matrix, not one of shape {matrix.shape}")
+    if matrix.shape[0] > MAX_STATES:
+        raise ValueError(f"{name} has {matrix.shape[0]:,} states; the limit is {MAX_STATES:,}")
+    matrix = scipy.sparse.csr_array(matrix, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix, states
+
+
+def _aligned(name: str, frame: Any) -> tuple[Any, Sequence[Hashable]]:
+    rows, columns = frame.index.tolist(), frame.columns.tolist()
+    if len(set(rows)) < len(rows) or len(rows) != len(columns):
+        raise ValueError(f"{name} must have one row and one column for each state")
+    # read_csv leaves numeric names as numbers in the index and as text in the header.
+    for key in (lambda state: state, str):
+        position = {key(state): i for i, state in enumerate(columns)}
+        if set(position) == set(map(key, rows)):
+            return frame.to_numpy()[:, [position[key(state)] for state in rows]], rows
+    if rows == list(range(len(rows))):
+        return frame.to_numpy(), columns
+    raise ValueError(
+        f"{name} must name the same states in its index and its columns, "
+        f"not {rows!r:.80} and {columns!r:.80}"
+    )
+
+
+def sources(matrix: Sparse) -> Ints:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+
+
+def row_sums(matrix: Sparse, values: Floats | None = None) -> Floats:
+    """The sums by row of the entries, or of `values` that stand in their places."""
+    weights = matrix.data if values is None else values
+    return np.bincount(sources(matrix), weights, matrix.shape[0]).astype(float)
+
+
+def stochastic(matrix: Sparse, where: Where, rates_hint: str) -> Sparse:
+    """`matrix` with its rows scaled to sum to 1, if only rounding kept them from it."""
+    is_generator = bool((matrix.diagonal() < 0).any())
+    _check_entries(matrix, where, "probability", f". {rates_hint}" if is_generator else "")
+    sums = row_sums(matrix)
+    gaps = np.abs(sums - 1)
+    for row in np.flatnonzero(gaps > 1.5e-3):
+        if not _rounded(matrix.data[matrix.indptr[row] : matrix.indptr[row + 1]], gaps[row]):
+            hint = rates_hint if sums[row] else "A state that is never left moves to itself with 1."
+            raise ValueError(
+                f"the probabilities out of {where(row)} sum to {sums[row]:.6g}, not 1. {hint}"
+            )
+    smallest = np.minimum.reduceat(matrix.data, matrix.indptr[:-1])
+    doubtful = np.flatnonzero(gaps > np.maximum(1e-5 * smallest, 1e-13))
+    if len(doubtful):
+        row = doubtful[np.argmax(gaps[doubtful])]
+        others = f" So were {len(doubtful) - 1:,} more rows." if len(doubtful) > 1 else ""
+        warn(
+            f"The probabilities out of {where(row)} sum to {sums[row]:.13g} and were scaled to sum "
+            f"to 1.{others} If the gap is a missing move and not rounding, a rare event's "
+            "probability may be far off."
+        )
+    matrix.data /= sums[sources(matrix)]
+    return matrix
+
+
+def embedded(rates: Sparse, where: Where) -> tuple[Sparse, Floats]:
+    """The jump chain of a matrix of rates or a generator, and the rate of leaving each state."""
+    diagonal = rates.diagonal()
+    rates.data[(sources(rates) == rates.indices) & np.isfinite(rates.data)] = 0
+    rates.eliminate_zeros()
+    _check_entries(rates, where, "rate")
+    exits = row_sums(rates)
+    for row in np.flatnonzero((diagonal < 0) & (np.abs(diagonal + exits) > 0.02 * exits)):
+        raise ValueError(
+            f"the rates out of {where(row)} sum to {exits[row]:.6g}, but its diagonal entry is "
+            f"{diagonal[row]:.6g}; a generator's rows sum to 0"
+        )
+    rates.data /= exits[sources(rates)]
+    jumps = (rates + scipy.sparse.diags_array((exits == 0).astype(float))).tocsr()
+    jumps.eliminate_zeros()
+    jumps.sort_indices()
+    return jumps, exits
+
+
+def _check_entries(matrix: Sparse, where: Where, noun: str, hint: str = "") -> None:
+    for k in np.flatnonzero(~(np.isfinite(matrix.data) & (matrix.data >= 0))):
+        raise ValueError(
+            f"the {noun} from {where(sources(matrix)[k])} in column {matrix.indices[k]} is "
+            f"{matrix.data[k]:g}; it must be finite and not negative{hint}"
+        )
+
+
+def _rounded(row: Floats, gap: float) -> bool:
+    """Could rounding each entry to its decimals (two at least) have made this gap?"""
+    for decimals in (2, 3, 4):
+        if np.allclose(row, row.round(decimals), rtol=0, atol=1e-12):
+            return gap < min(len(row) * 0.5 * 10.0**-decimals, 0.025) - 1e-12
+    return False
