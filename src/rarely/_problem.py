@@ -1,5 +1,6 @@
 """The questions that every problem answers."""
 
+import math
 from abc import ABC, abstractmethod
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ from rarely._estimate import Estimate
 from rarely._jit import Floats
 from rarely._logfloat import LogFloat
 from rarely._sampling import Plan, Sampler, generator, run
+from rarely._summary import Batch
+from rarely._workers import Draw
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,18 @@ def announced(estimate: Estimate) -> Estimate:
     if estimate.warnings:
         warn(" ".join(estimate.warnings))
     return estimate
+
+
+def nonzero(log_value: float) -> float:
+    """`log_value`, for the questions that make no sense of a value of zero."""
+    if log_value == -math.inf:
+        raise ValueError("the value is exactly zero, so it has no relative variance or best scheme")
+    return log_value
+
+
+def constant_draw(log_value: float) -> Draw:
+    """For a value that is known without sampling."""
+    return lambda rng, n: Batch(np.full(n, log_value), 0)
 
 
 def wrong_scheme(problem: object, scheme: object, options: str) -> TypeError:

@@ -1,5 +1,8 @@
 """Finite Markov chains, after Kuruganti and Strickland."""
 
 from rarely.markov._chain import Chain
+from rarely.markov._heuristics import DominantPath, Guess, Myopic
+from rarely.markov._hitting import Hitting
+from rarely.markov._horizon_cost import HorizonCost
 
-__all__ = ["Chain"]
+__all__ = ["Chain", "DominantPath", "Guess", "Hitting", "HorizonCost", "Myopic"]

@@ -140,6 +140,11 @@ class Chain:
         size = f"{len(self):,} states, {self.probabilities.nnz:,} transitions"
         return f"<Chain in {time} time: {size}>"
 
+    def moves(self, state: Any) -> dict[Hashable, float]:
+        """`{next_state: probability}` for the next step or jump from `state`."""
+        row = self.probabilities[[self._one("state", state)]]
+        return {self.states[j]: float(p) for j, p in zip(row.indices, row.data, strict=True)}
+
     @cached_property
     def _indices(self) -> dict[Hashable, int]:
         return {state: i for i, state in enumerate(self.states)}
@@ -150,13 +155,15 @@ class Chain:
 
     def _find(self, state: Any) -> int | None:
         """The index of the state with this name, or else with this index."""
+        if not isinstance(state, Hashable):
+            return None
         is_index = isinstance(state, numbers.Integral) and 0 <= int(state) < len(self)
         if self.states == range(len(self)):
             return int(state) if is_index else None
         try:
             if state in self._indices:
                 return self._indices[state]
-        except TypeError:  # a list or the like, which cannot be a name
+        except TypeError:  # a tuple that holds a list
             return None
         return int(state) if is_index and not self._has_numbers_for_names else None
 

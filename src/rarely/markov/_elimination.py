@@ -1,0 +1,242 @@
+"""Solving a chain's linear equations by elimination that does not subtract.
+
+Ordinary elimination takes each pivot as 1 − p(i, i), which cancels when a state is seldom left.
+Grassmann, Taksar and Heyman (1985) sum the moves out of the state instead, so every number keeps
+its relative precision. The work is done on small dense fronts, as in a multifrontal LU.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeAlias
+
+import numpy as np
+import scipy
+
+from rarely._jit import Bools, Floats, Ints, kernel
+from rarely.markov._ordering import elimination_order
+from rarely.markov._wide import (
+    ZERO,
+    add,
+    add_multiple,
+    from_logs,
+    normal,
+    power_of_two,
+    to_logs,
+)
+
+Wide: TypeAlias = tuple[Floats, Ints]  # mantissas and exponents
+Entries: TypeAlias = tuple[Ints, Ints, Floats, Ints]  # a compressed sparse matrix of wide numbers
+Front: TypeAlias = tuple[Ints, Floats, Ints]  # its states, and a wide matrix
+
+_LEAK, _GAIN, _REWARD = -3, -2, -1  # a front's last columns
+_CRITICAL = 1e-13  # a pivot this small against its terms is zero, to rounding
+
+
+def solve(
+    source: Ints,
+    target: Ints,
+    log_weight: Floats,
+    log_leak: Floats,
+    log_reward: Floats,
+    log_gain: Floats | None = None,
+) -> Floats | None:
+    """ln x, for the least x ≥ 0 with x(i) = reward(i) + Σ_j w(i, j) x(j).
+
+    The weights of self-loops are not read; they follow from Σ_j w(i, j) = 1 − leak(i) + gain(i).
+    With a gain a pivot may fail to be positive. Then I − w is no M-matrix, so w's spectral radius
+    is at least 1 and the series for x diverges: the result is None.
+    """
+    size, moves = len(log_leak), source != target
+    source, target, log_weight = source[moves], target[moves], log_weight[moves]
+    order = elimination_order(size, source, target)
+    place = np.empty(size, np.int32)
+    place[order.states] = np.arange(size)
+    mantissas, exponents = from_logs(log_weight)
+
+    def compressed(rows: Ints, columns: Ints) -> Entries:
+        numbers = scipy.sparse.csr_array(
+            (np.arange(len(rows)), (place[rows], place[columns])), shape=(size, size)
+        )
+        first, others = numbers.indptr.astype(np.int64), numbers.indices.astype(np.int64)
+        return first, others, mantissas[numbers.data], exponents[numbers.data]
+
+    log_gain = np.full(size, -np.inf) if log_gain is None else log_gain
+    extras = from_logs(np.stack([log_leak, log_gain, log_reward], axis=1)[order.states])
+    x, cancelled = (np.zeros(size), np.zeros(size, np.int32)), np.zeros(1, dtype=bool)
+    arguments = compressed(source, target), compressed(target, source), extras, *order[1:], x
+    with ThreadPoolExecutor(1) as pool:  # so that this thread can hear Ctrl-C
+        try:
+            finite = pool.submit(_eliminate, *arguments, cancelled).result()
+        finally:
+            cancelled[0] = True
+    return to_logs(*x)[place] if finite else None
+
+
+@kernel
+def _eliminate(
+    out: Entries,
+    into: Entries,
+    extras: Wide,
+    component: Ints,
+    parent: Ints,
+    degree: Ints,
+    x: Wide,
+    cancelled: Bools,
+) -> bool:
+    size = len(parent)
+    slot = np.empty(size, np.int64)  # of a state in the current front
+    empty = np.empty(0, np.int64), np.empty((0, 0)), np.empty((0, 0), np.int32)
+    waiting, solved = [empty], [empty]  # fronts not yet merged; the rows of eliminated states
+    slot[:] = -1
+    begin = 0
+    while begin < size:
+        end = begin + 1  # states linked to the same later ones are eliminated together
+        while end < size and parent[end - 1] == end and degree[end - 1] == degree[end] + 1:
+            end += 1
+        pivots, children = end - begin, 0
+        while children + 1 < len(waiting):
+            states, m, _ = waiting[-1 - children]
+            if states[len(states) - len(m)] >= end:
+                break
+            children += 1
+        states = np.empty(degree[begin] + 1, np.int64)
+        _gather(states, slot, begin, end, out, into, component, waiting[len(waiting) - children :])
+        front = _assemble(states, pivots, slot, out, into, extras, component, x)
+        for _ in range(children):
+            _merge(front, waiting.pop(), slot)
+        for state in states:
+            slot[state] = -1
+
+        _, m, e = front
+        if not _reduce(m, e, pivots, cancelled):
+            return False
+        solved.append((states, m[:pivots].copy(), e[:pivots].copy()))
+        if pivots < len(states):
+            waiting.append((states, m[pivots:], e[pivots:]))
+        else:  # a whole component is eliminated
+            while len(solved) > 1:
+                _substitute(solved.pop(), x)
+        begin = end
+    return True
+
+
+@kernel
+def _gather(
+    states: Ints,
+    slot: Ints,
+    begin: int,
+    end: int,
+    out: Entries,
+    into: Entries,
+    component: Ints,
+    children: list[Front],
+) -> None:
+    """List the front's states in order: the pivots, and all that they are linked to."""
+    count = 0
+    for state in range(begin, end):
+        states[count], slot[state], count = state, count, count + 1
+    for first, other, _, _ in (out, into):
+        for k in range(first[begin], first[end]):
+            state = other[k]
+            if state >= end and slot[state] < 0 and component[state] == component[begin]:
+                states[count], slot[state], count = state, count, count + 1
+    for child, _, _ in children:
+        for state in child:
+            if state >= end and slot[state] < 0:
+                states[count], slot[state], count = state, count, count + 1
+    # An insertion sort: the lists come nearly sorted, and it costs less than the front itself.
+    for i in range(end - begin, count):
+        state, j = states[i], i
+        while states[j - 1] > state:
+            states[j], j = states[j - 1], j - 1
+        states[j] = state
+    for i in range(count):
+        slot[states[i]] = i
+
+
+@kernel
+def _assemble(
+    states: Ints,
+    pivots: int,
+    slot: Ints,
+    out: Entries,
+    into: Entries,
+    extras: Wide,
+    component: Ints,
+    x: Wide,
+) -> Front:
+    """A front that holds the pivots' own moves."""
+    shape = len(states), len(states) + 3
+    m, e = np.zeros(shape), np.empty(shape, np.int32)
+    e[:] = ZERO
+    for i in range(pivots):
+        state = states[i]
+        for column in range(_LEAK, 0):
+            m[i, column], e[i, column] = extras[0][state, column], extras[1][state, column]
+        first, other, weight_m, weight_e = out
+        for k in range(first[state], first[state + 1]):
+            j, w_m, w_e = other[k], weight_m[k], weight_e[k]
+            if component[j] != component[state]:  # solved already
+                m[i, _LEAK], e[i, _LEAK] = add(m[i, _LEAK], e[i, _LEAK], w_m, w_e)
+                m[i, _REWARD], e[i, _REWARD] = add(
+                    m[i, _REWARD], e[i, _REWARD], w_m * x[0][j], w_e + x[1][j]
+                )
+            elif slot[j] >= 0:
+                m[i, slot[j]], e[i, slot[j]] = w_m, w_e
+        first, other, weight_m, weight_e = into
+        for k in range(first[state], first[state + 1]):
+            if slot[other[k]] >= pivots:
+                m[slot[other[k]], i], e[slot[other[k]], i] = weight_m[k], weight_e[k]
+    return states, m, e
+
+
+@kernel
+def _merge(front: Front, child: Front, slot: Ints) -> None:
+    """Add the rows that are left of an earlier front."""
+    (_, m, e), (states, child_m, child_e) = front, child
+    left, gone = len(child_m), len(states) - len(child_m)
+    columns = np.empty(left + 3, np.uint64)
+    for j in range(left + 3):
+        columns[j] = slot[states[gone + j]] if j < left else len(m) + j - left
+    for i in range(left):
+        row_m, row_e = m[columns[i]], e[columns[i]]
+        from_m, from_e = child_m[i, gone:], child_e[i, gone:]
+        for j in range(left + 3):
+            k = columns[j]
+            row_m[k], row_e[k] = add(row_m[k], row_e[k], from_m[j], from_e[j])
+
+
+@kernel
+def _reduce(m: Floats, e: Ints, pivots: int, cancelled: Bools) -> bool:
+    """Reroute every move into a pivot along that pivot's own moves, scaled to sum to 1."""
+    width = m.shape[1]
+    for i in range(len(m)):
+        if cancelled[0]:
+            return False
+        for k in range(min(i, pivots)):
+            if m[i, k]:
+                factor_m, factor_e = normal(m[i, k], e[i, k])
+                add_multiple(
+                    m[i, k + 1 :], e[i, k + 1 :], factor_m, factor_e, m[k, k + 1 :], e[k, k + 1 :]
+                )
+        if i < pivots:
+            exit_m, exit_e = 0.0, ZERO
+            for j in range(i + 1, width + _GAIN):
+                exit_m, exit_e = add(exit_m, exit_e, m[i, j], e[i, j])
+            top = max(exit_e, e[i, _GAIN])
+            exit_m *= power_of_two(exit_e - top)
+            pivot = exit_m - m[i, _GAIN] * power_of_two(e[i, _GAIN] - top)
+            if pivot <= _CRITICAL * exit_m:
+                return False
+            for j in range(i + 1, width):
+                m[i, j], e[i, j] = normal(m[i, j] / pivot, e[i, j] - top)
+    return True
+
+
+@kernel
+def _substitute(rows: Front, x: Wide) -> None:
+    (states, m, e), (x_m, x_e) = rows, x
+    for i in range(len(m) - 1, -1, -1):
+        sum_m, sum_e = m[i, _REWARD], np.int64(e[i, _REWARD])
+        for j in range(i + 1, len(states)):
+            sum_m, sum_e = add(sum_m, sum_e, m[i, j] * x_m[states[j]], e[i, j] + x_e[states[j]])
+        x_m[states[i]], x_e[states[i]] = normal(sum_m, sum_e)

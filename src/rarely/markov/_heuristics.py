@@ -1,0 +1,56 @@
+"""Three ways to guess γ, the probability of reaching the target from each state (§5).
+
+Each is put into Theorem 1 in place of the true γ: q(s, t) ∝ p(s, t) γ̂(t).
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rarely._checks import whole
+from rarely._jit import Floats
+from rarely.markov._passage import Passage
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """Steer by your own guess of γ, say from a smaller model.
+
+    `gamma` is a function or a mapping of the states, or a sequence in their order. Its values may
+    be `LogFloat`s. It is taken as 1 on the target and 0 where the target is out of reach.
+    """
+
+    gamma: Any
+
+    def _log_gamma(self, passage: Passage) -> Floats:
+        entered = np.zeros(passage.size, dtype=bool)
+        entered[passage.target[passage.inner]] = True
+        return np.where(passage.goal, 0.0, passage.state_logs("gamma", self.gamma, entered))
+
+
+@dataclass(frozen=True)
+class Myopic:
+    """Steer by the paths of at most `steps` steps.
+
+    States further from the target get the smallest γ̂ of those within reach. With a γ̂ of zero
+    they would never be entered, and the estimate would be too low.
+    """
+
+    steps: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "steps", whole("steps", self.steps, minimum=1))
+
+    def _log_gamma(self, passage: Passage) -> Floats:
+        logs = passage.after(passage.log_p, self.steps)
+        return np.maximum(logs, logs[logs > -np.inf].min(initial=0.0))
+
+
+@dataclass(frozen=True)
+class DominantPath:
+    """Steer by the probability of the single most likely path to the target."""
+
+    def _log_gamma(self, passage: Passage) -> Floats:
+        cost = np.maximum(-passage.log_p, 1e-300)  # a cost of zero would read as no move
+        return -passage.distances(passage.goal, passage.useful, cost, back=True)

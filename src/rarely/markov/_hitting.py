@@ -1,0 +1,152 @@
+"""The probability that a chain enters one set of states before another."""
+
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from rarely._checks import instance, whole
+from rarely._logfloat import LogFloat, excess
+from rarely._problem import Crude, Problem, constant_draw, nonzero, wrong_scheme
+from rarely._sampling import Sampler
+from rarely.markov._chain import Chain
+from rarely.markov._heuristics import DominantPath, Guess, Myopic
+from rarely.markov._moves import Bias
+from rarely.markov._ordering import TooLargeError
+from rarely.markov._passage import Passage
+from rarely.markov._paths import passage_draw
+from rarely.markov._timed_paths import Task, TimedScheme, timed_batch, timed_draw
+
+
+class Hitting(Problem):
+    """P(the chain enters `target` before `avoid`), from `start`.
+
+    Args:
+        chain: The chain.
+        start: A state, by its name, its index or a label. It is not tested against `avoid`, so
+            `avoid=start` means "before returning".
+        target: A state, a label, a list or set of them, or a predicate of the state.
+        avoid: Likewise. A state in both counts as target.
+        within: Count only paths of at most this many steps; in continuous time, jumps.
+
+    Schemes are `Crude()`, `optimal_scheme()`, `markov.Guess`, `markov.Myopic`,
+    `markov.DominantPath`, and any other `Chain` on the same states. The default is the optimal
+    one, or `DominantPath` for a chain too large to solve.
+
+    >>> ruin = Chain.explore(1, lambda k: {k + 1: 0.1, k - 1: 0.9} if 0 < k < 50 else {})
+    >>> f"{Hitting(ruin, start=1, target=50).exact():.4e}"
+    '1.5523e-47'
+    """
+
+    def __init__(
+        self, chain: Chain, start: Any, target: Any, avoid: Any = (), *, within: int | None = None
+    ) -> None:
+        instance("chain", chain, Chain)
+        self._chain, self._start = chain, chain._one("start", start)
+        self._goal, self._avoid = chain._select("target", target), chain._select("avoid", avoid)
+        self._within = None if within is None else whole("within", within)
+        if not self._goal.any() and not isinstance(target, str):  # a file's label may be empty
+            raise ValueError(f"target {target!r:.80} holds none of the chain's states")
+
+    def __repr__(self) -> str:
+        limit = "" if self._within is None else f" within {self._within:,} steps"
+        start, goals = self._chain.states[self._start], self._goal.sum()
+        return f"<Hitting from {start!r} to {goals:,} of {len(self._chain):,} states{limit}>"
+
+    @cached_property
+    def _passage(self) -> Passage:
+        return Passage(self._chain, self._start, self._goal, self._avoid)
+
+    @cached_property
+    def _log_value(self) -> float:
+        if self._within is None:
+            return self._passage.log_gamma[self._start]
+        return self._passage.log_within(self._within)
+
+    def exact(self) -> LogFloat:
+        """The true probability, to about 12 digits however small it is."""
+        return LogFloat.from_log(self._log_value)
+
+    def mean_time(self) -> LogFloat:
+        """The true mean time from `start` until `target` is first entered.
+
+        It is in the units of the rates, or in steps, and infinite if the target may never be
+        entered. `avoid` and `within` play no part. It equals the mean length of an excursion
+        from `start` over the probability that an excursion ends in the target.
+        """
+        nothing = np.zeros_like(self._avoid)
+        passage = Passage(self._chain, self._start, self._goal, nothing)
+        return LogFloat.from_log(passage.log_mean_time())
+
+    def optimal_scheme(self) -> Chain | TimedScheme:
+        """The scheme under which every path gives the true value: p(s, t) γ(t) / γ(s).
+
+        It is a `Chain`. With `within` it depends on time, and `moves(state, step)` shows it.
+        """
+        passage = self._passage
+        if not self._possible():
+            raise ValueError("the target cannot be reached, so no scheme leads to it")
+        if self._within is None:
+            return passage.chain_of(passage.steered(passage.log_gamma))
+        ahead = passage.recursion(passage.log_p)
+        return TimedScheme.of(passage, passage.log_useful_p, self._task(), ahead)
+
+    def relative_variance(self, scheme: Any) -> float | LogFloat:
+        scheme = self._default() if scheme is None else scheme
+        bias, log_value = self._bias(scheme), nonzero(self._log_value)
+        if isinstance(bias, TimedScheme):
+            return 0.0  # the likelihood ratios cancel along every path
+        if isinstance(scheme, Crude):
+            return excess(-log_value)
+        if self._within is None:
+            return self._passage.relative_variance(bias)
+        return self._passage.relative_variance_within(bias, self._within)
+
+    def _sampler(self, scheme: Any, rng: np.random.Generator) -> Sampler:
+        scheme = self._default() if scheme is None else scheme
+        passage, bias = self._passage, self._bias(scheme)
+        sampler = partial(Sampler, scheme=scheme, binomial=isinstance(scheme, Crude))
+        if self._goal[self._start] or not self._possible():
+            draw = constant_draw(0.0 if self._goal[self._start] else -np.inf)
+            return sampler(draw, binomial=False, zero_variance=True)
+        if isinstance(bias, Bias) and self._within is None:
+            return sampler(passage_draw(passage, bias), zero_variance=passage.is_optimal(bias))
+        return sampler(
+            timed_draw(passage, passage.log_useful_p, self._task(), bias),
+            batch=timed_batch(passage, self._task()),
+            zero_variance=isinstance(bias, TimedScheme),
+        )
+
+    def _longest(self) -> float:
+        return len(self._chain) * 2 if self._within is None else self._within
+
+    def _possible(self) -> bool:
+        return bool(self._passage.steps_to_goal[self._start] <= self._longest())
+
+    def _task(self) -> Task:
+        steps = min(self._within or 0, 2**62)
+        return Task(self._start, steps, np.zeros(len(self._chain)), False, self._goal)
+
+    def _default(self) -> Any:
+        try:
+            return self.optimal_scheme() if self._possible() else Crude()
+        except TooLargeError:
+            return DominantPath()
+
+    def _bias(self, scheme: Any) -> Bias | TimedScheme:
+        passage = self._passage
+        if isinstance(scheme, TimedScheme):
+            scheme._check(passage, passage.log_useful_p, self._task())
+            return scheme
+        if isinstance(scheme, Crude):
+            return passage.unbiased()
+        if isinstance(scheme, Chain):
+            bias = passage.bias_of(scheme)
+        elif isinstance(scheme, Guess | Myopic | DominantPath):
+            bias = passage.steered(scheme._log_gamma(passage))
+        else:
+            options = "Crude(), a Chain, markov.Guess, markov.Myopic or markov.DominantPath()"
+            raise wrong_scheme(self, scheme, options)
+        shortest = passage.steps_from_start[passage.source] + passage.steps_to_goal[passage.target]
+        passage.refuse(passage.useful & (bias.q == 0) & (shortest + 1 <= self._longest()))
+        return bias

@@ -1,0 +1,160 @@
+"""The mean sum or product of a chain's costs over a fixed number of steps."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from rarely._checks import choice, instance, whole
+from rarely._jit import Bools, Floats
+from rarely._logfloat import LogFloat, excess
+from rarely._problem import Crude, Problem, constant_draw, nonzero, wrong_scheme
+from rarely._sampling import Sampler
+from rarely.markov._chain import Chain
+from rarely.markov._moves import Bias, Moves
+from rarely.markov._ordering import TooLargeError
+from rarely.markov._timed_paths import (
+    Task,
+    TimedScheme,
+    affordable_steps,
+    timed_batch,
+    timed_draw,
+)
+
+
+class HorizonCost(Problem):
+    """The mean of the sum or the product of `cost[state]` over epochs 0 to `steps`.
+
+    Args:
+        chain: The chain; in continuous time the epochs are its jumps.
+        start: The state at epoch 0.
+        steps: The last epoch.
+        cost: A number from 0 up for each state: a sequence, a mapping or a function.
+        kind: "sum" or "product".
+
+    Schemes are `Crude()`, `optimal_scheme()` (the default) and any `Chain` on the same states.
+
+    >>> chain = Chain([[0.7, 0.3], [0.4, 0.6]])
+    >>> f"{HorizonCost(chain, start=0, steps=5, cost=[1, 3]).exact():.6g}"
+    '9.91926'
+    """
+
+    def __init__(self, chain: Chain, start: Any, steps: int, cost: Any, kind: str = "sum") -> None:
+        instance("chain", chain, Chain)
+        self._moves, everywhere = Moves(chain), np.ones(len(chain), dtype=bool)
+        self._task = Task(
+            chain._one("start", start),
+            whole("steps", steps),
+            self._moves.state_logs("cost", cost, everywhere),
+            choice("kind", kind, ("sum", "product")) == "sum",
+            ~everywhere,
+        )
+
+    def __repr__(self) -> str:
+        kind = "sum" if self._task.additive else "product"
+        return f"<HorizonCost: {kind} over {self._task.steps:,} steps, {self._moves.size:,} states>"
+
+    def exact(self) -> LogFloat:
+        """The true mean, by the backward recursion of the cost to go."""
+        return LogFloat.from_log(self._log_value)
+
+    def optimal_scheme(self) -> TimedScheme:
+        """The scheme under which every path gives the true mean.
+
+        It takes each move in proportion to p times the mean total cost given that move, so it
+        depends on time and, for a sum, on the cost so far: see its `moves(state, step, cost)`.
+        """
+        nonzero(self._log_value)
+        ahead = (moments[1] for moments in self._moments(self._moves.log_p, 1))
+        return TimedScheme.of(self._moves, self._moves.log_p, self._task, ahead)
+
+    def relative_variance(self, scheme: Any) -> float | LogFloat:
+        bias = self._bias(self._default() if scheme is None else scheme)
+        log_value = nonzero(self._log_value)
+        if isinstance(bias, TimedScheme):
+            return 0.0  # the likelihood ratios cancel along every path
+        return excess(self._log_moment(self._moves.log_squares(bias), 2) - 2 * log_value)
+
+    def _moments(self, log_w: Floats, order: int) -> Iterator[list[Floats]]:
+        """ln Σ (path's weight) · (its cost)^m for m up to `order`, over 0, 1, 2, ... steps."""
+        moves, log_cost = self._moves, self._task.log_cost
+        powers = [np.zeros(moves.size), log_cost, 2 * log_cost][: order + 1]
+        moments = powers
+        while True:
+            yield moments
+            ahead = [moves.log_sums(log_w + moment[moves.target]) for moment in moments]
+            moments = [power + rest for power, rest in zip(powers, ahead, strict=True)]
+            if self._task.additive:  # expand (this state's cost + the rest)^m
+                moments = [
+                    np.logaddexp.reduce(
+                        [math.log(math.comb(m, k)) + powers[k] + ahead[m - k] for k in range(m + 1)]
+                    )
+                    for m in range(order + 1)
+                ]
+
+    def _log_moment(self, log_w: Floats, order: int) -> float:
+        steps = self._task.steps
+        if steps > affordable_steps(self._moves) // 3:
+            reason = f"{steps:,} steps over {len(log_w):,} moves"
+            raise TooLargeError(reason, "Use estimate() or fewer steps.")
+        return next(islice(self._moments(log_w, order), steps, None))[order][self._task.start]
+
+    @cached_property
+    def _log_value(self) -> float:
+        return self._log_moment(self._moves.log_p, 1)
+
+    def _default(self) -> Any:
+        try:
+            return self.optimal_scheme() if self._log_value > -math.inf else Crude()
+        except TooLargeError:
+            return Crude()
+
+    def _sampler(self, scheme: Any, rng: np.random.Generator) -> Sampler:
+        chosen = self._default() if scheme is None else scheme
+        moves, bias = self._moves, self._bias(chosen)
+        if scheme is None and self.__dict__.get("_log_value") == -math.inf:
+            return Sampler(constant_draw(-math.inf), chosen, zero_variance=True)
+        return Sampler(
+            timed_draw(moves, moves.log_p, self._task, bias),
+            chosen,
+            batch=timed_batch(moves, self._task),
+            ceiling=math.inf,
+            zero_variance=isinstance(bias, TimedScheme),
+        )
+
+    def _bias(self, scheme: Any) -> Bias | TimedScheme:
+        if isinstance(scheme, TimedScheme):
+            scheme._check(self._moves, self._moves.log_p, self._task)
+            return scheme
+        if isinstance(scheme, Crude):
+            return self._moves.unbiased()
+        if not isinstance(scheme, Chain):
+            raise wrong_scheme(self, scheme, "Crude(), a Chain or its optimal_scheme()")
+        bias = self._moves.bias_of(scheme)
+        if not bias.q.all():
+            self._moves.refuse((bias.q == 0) & self._matters())
+        return bias
+
+    def _matters(self) -> Bools:
+        """The moves that lie on a path of positive cost."""
+        moves, task = self._moves, self._task
+        costly = task.log_cost > -math.inf
+        ahead = [logs[1] > -math.inf for logs in islice(self._moments(moves.log_p, 1), task.steps)]
+        reached = np.arange(moves.size) == task.start
+        earned, matters = reached & costly, np.zeros(len(moves.p), dtype=bool)
+
+        def successors(states: Bools) -> Bools:
+            return np.bincount(moves.target[states[moves.source]], minlength=moves.size) > 0
+
+        for will_earn in reversed(ahead):
+            if task.additive:
+                matters |= earned[moves.source] | reached[moves.source] & will_earn[moves.target]
+                reached = successors(reached)
+                earned = successors(earned) | reached & costly
+            else:
+                matters |= earned[moves.source] & will_earn[moves.target]
+                earned = successors(earned) & costly
+        return matters

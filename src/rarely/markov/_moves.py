@@ -1,0 +1,137 @@
+"""A chain's moves as flat arrays, the sums over them in logs, and schemes laid over them."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from rarely._jit import Bools, Floats, Ints, kernel
+from rarely._logfloat import LogFloat
+from rarely.markov._chain import Chain
+from rarely.markov._matrix import row_sums, sources
+
+_SMALLEST = 1e-300  # a move that matters keeps this much, where its share would underflow
+
+
+def log(values: Any) -> Floats:
+    """The logarithm, with -inf for zero and False."""
+    with np.errstate(divide="ignore"):
+        return np.log(values, dtype=float)
+
+
+class Bias(NamedTuple):
+    """A scheme that does not change with time."""
+
+    q: Floats  # its probability of each of the model's moves
+    lost: Floats  # by state, its probability of moves that the model does not have
+
+
+class Moves:
+    """Move k leads from `source[k]` to `target[k]` with probability `p[k]`."""
+
+    def __init__(self, chain: Chain) -> None:
+        matrix = chain.probabilities
+        self.chain, self.size = chain, len(chain)
+        self.first, self.target = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32)
+        self.source, self.p, self.log_p = sources(matrix), matrix.data, log(matrix.data)
+
+    def log_sums(self, logs: Floats) -> Floats:
+        """ln of the sum of exp(logs) over each state's moves."""
+        return _log_sums(self.first, logs)
+
+    def distances(self, origins: Bools, usable: Bools, cost: Any = 1.0, back: bool = False) -> Floats:
+        """The least cost of a path from `origins`, or if `back` to them, by `usable` moves."""
+        ends = self.source[usable], self.target[usable]
+        weights = np.broadcast_to(cost, usable.shape)[usable]
+        graph = scipy.sparse.csr_array((weights, ends[::-1] if back else ends), (self.size,) * 2)
+        if not origins.any():
+            return np.full(self.size, np.inf)
+        return scipy.sparse.csgraph.dijkstra(graph, indices=np.flatnonzero(origins), min_only=True)
+
+    def unbiased(self) -> Bias:
+        return Bias(self.p, np.zeros(self.size))
+
+    def in_proportion(self, log_weights: Floats) -> Bias:
+        """The scheme that shares out each state's moves by weight; without any, as the model."""
+        totals = self.log_sums(log_weights)[self.source]
+        weighted = totals > -np.inf
+        q = np.exp(log_weights - np.where(weighted, totals, 0.0))
+        q = np.where(log_weights > -np.inf, np.maximum(q, _SMALLEST), np.where(weighted, 0, self.p))
+        return Bias(q / np.bincount(self.source, q)[self.source], np.zeros(self.size))
+
+    def bias_of(self, scheme: Chain) -> Bias:
+        """Another chain on the same states, as a scheme."""
+        matrix, states = scheme.probabilities, self.chain.states
+        if len(scheme) != self.size:
+            raise ValueError(f"scheme must have the chain's {self.size:,} states, not {len(scheme):,}")
+        if scheme.states not in (states, range(self.size)):
+            order = [scheme._indices.get(state) for state in states]
+            if None not in order:
+                matrix = matrix[order][:, order]
+            elif states != range(self.size):
+                missing = states[order.index(None)]
+                raise ValueError(f"scheme must have the chain's states, but lacks {missing!r}")
+        foreign = matrix - matrix.multiply(self.chain.probabilities != 0)
+        return Bias(np.asarray(matrix[self.source, self.target]), row_sums(foreign.tocsr()))
+
+    def chain_of(self, bias: Bias) -> Chain:
+        """The scheme as a chain, if it has no moves of its own."""
+        matrix = self.chain.probabilities.copy()
+        matrix.data = bias.q.copy()
+        matrix.eliminate_zeros()
+        return Chain._build(matrix, self.chain.states, continuous=False, labels=self.chain.labels)
+
+    def refuse(self, forbidden: Bools) -> None:
+        """Raise if a scheme forbids any of these moves, which matter."""
+        for k in np.flatnonzero(forbidden):
+            source, target = self.chain.states[self.source[k]], self.chain.states[self.target[k]]
+            raise ValueError(
+                f"the scheme forbids the move {source!r} → {target!r}, which has probability "
+                f"{self.p[k]:.3g} and adds to the answer, so the estimate would be too low. "
+                "Give every such move a positive probability."
+            )
+
+    def log_squares(self, bias: Bias) -> Floats:
+        """ln(p² / q), the weights of the second moment."""
+        allowed = bias.q > 0
+        return np.where(allowed, 2 * self.log_p - log(np.where(allowed, bias.q, 1.0)), -np.inf)
+
+    def state_logs(self, name: str, values: Any, needed: Bools) -> Floats:
+        """ln of a number for each `needed` state, from a function, a mapping or a sequence."""
+        by_name = isinstance(values, Mapping) or hasattr(values, "iloc")
+        if not (callable(values) or by_name) and np.shape(values) != (self.size,):
+            raise ValueError(
+                f"{name} must be a function or a mapping of the states, or {self.size:,} numbers, "
+                f"not {values!r:.80}"
+            )
+        logs = np.full(self.size, -np.inf)
+        for i in np.flatnonzero(needed).tolist():
+            state = self.chain.states[i]
+            if by_name and state not in values and not hasattr(values, "__missing__"):
+                raise ValueError(f"{name} has no value for state {state!r}")
+            value = values(state) if callable(values) else values[state if by_name else i]
+            try:
+                logs[i] = LogFloat(value).log
+            except (TypeError, ValueError):
+                logs[i] = math.nan
+            if not logs[i] < math.inf:
+                raise ValueError(
+                    f"{name} of state {state!r} must be finite and not negative, not {value}"
+                )
+        return logs
+
+
+@kernel
+def _log_sums(first: Ints, logs: Floats) -> Floats:
+    sums = np.empty(len(first) - 1)
+    for state in range(len(sums)):
+        top, total = -np.inf, 0.0
+        for k in range(first[state], first[state + 1]):
+            top = max(top, logs[k])
+        for k in range(first[state], first[state + 1]):
+            if logs[k] > top - 50:
+                total += 1.0 if logs[k] == top else math.exp(logs[k] - top)
+        sums[state] = top + math.log(total)
+    return sums

@@ -1,0 +1,125 @@
+"""The order in which states are eliminated, and whether that will fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from rarely._jit import Ints, kernel
+from rarely.markov._matrix import Sparse
+
+MAX_CYCLIC_STATES = 3_000_000
+MAX_FRONT = 6_000  # states that are all linked to each other at some point
+_MAX_FILL = 200_000_000  # stored entries, of 12 bytes
+_MAX_OPERATIONS = 1e11  # a minute or two
+
+
+class TooLargeError(ValueError):
+    """An exact answer would take too much memory or time."""
+
+    def __init__(self, reason: str, advice: str | None = None) -> None:
+        advice = advice or (
+            "Use estimate(), with markov.Guess or markov.DominantPath if the event is rare, "
+            "or merge states."
+        )
+        super().__init__(f"too large to solve exactly: {reason}. {advice}")
+        self.reason = reason
+
+
+class Order(NamedTuple):
+    """States by their place in the elimination; the other fields are indexed by that place."""
+
+    states: Ints
+    component: Ints  # strongly connected; moves lead only to the same one or to earlier ones
+    parent: Ints  # in the elimination tree, -1 for a root
+    degree: Ints  # how many later states each is linked to when its turn comes
+
+
+def elimination_order(size: int, source: Ints, target: Ints) -> Order:
+    """Components from last reached to first, each in nested-dissection order, by METIS."""
+    graph = _pattern(size, source, target)
+    component = scipy.sparse.csgraph.connected_components(graph, connection="strong")[1]
+    if (component[source] < component[target]).any():
+        raise RuntimeError("SciPy no longer numbers strong components in reverse topological order")
+    inside = component[source] == component[target]
+    source, target = source[inside], target[inside]
+    links = _pattern(size, np.concatenate([source, target]), np.concatenate([target, source]))
+
+    states = np.lexsort((_dissection(links), component))
+    parent, degree, fits = _tree(links.indptr, links.indices, states, _MAX_FILL)
+    if not fits or degree.max() > MAX_FRONT or np.square(degree, dtype=float).sum() > _MAX_OPERATIONS:
+        raise TooLargeError(
+            f"the {size:,} states are so interlinked that eliminating them would take more "
+            "than 3 GB or several minutes"
+        )
+    place = _postorder(parent)
+    old = np.argsort(place)
+    parent = np.where(parent[old] < 0, -1, place[parent[old]])
+    return Order(states[old], component[states[old]], parent, degree[old])
+
+
+def _pattern(size: int, rows: Ints, columns: Ints) -> Sparse:
+    ones = np.ones(len(rows), dtype=bool)
+    indices = rows.astype(np.int32), columns.astype(np.int32)
+    return scipy.sparse.csr_array((ones, indices), shape=(size, size))
+
+
+def _dissection(links: Sparse) -> Ints:
+    import pymetis
+
+    rank = np.zeros(links.shape[0], dtype=np.int64)
+    cyclic = np.flatnonzero(np.diff(links.indptr))
+    if len(cyclic) > MAX_CYCLIC_STATES:
+        raise TooLargeError(
+            f"{len(cyclic):,} states lie on cycles, and the limit is {MAX_CYCLIC_STATES:,}"
+        )
+    if len(cyclic):
+        graph = links[cyclic][:, cyclic]
+        rank[cyclic] = pymetis.nested_dissection(
+            pymetis.CSRAdjacency(graph.indptr, graph.indices),
+            options=pymetis.Options(niter=1, ctype=0),  # rough separators, found twice as fast
+        )[1]
+    return rank
+
+
+@kernel
+def _tree(first: Ints, neighbour: Ints, states: Ints, max_fill: int) -> tuple[Ints, Ints, bool]:
+    """The elimination tree and degrees, by walking up from each link. Gives up past `max_fill`."""
+    size = len(states)
+    place, parent = np.empty(size, np.int64), np.empty(size, np.int64)
+    seen, degree = np.empty(size, np.int64), np.empty(size, np.int64)
+    for i in range(size):
+        place[states[i]], parent[i], seen[i], degree[i] = i, -1, i, 0
+    fill = 0
+    for i in range(size):
+        for k in range(first[states[i]], first[states[i] + 1]):
+            j = place[neighbour[k]]
+            while j < i and seen[j] != i:
+                if parent[j] < 0:
+                    parent[j] = i
+                seen[j] = i
+                degree[j] += 1
+                fill += 1
+                j = parent[j]
+        if fill > max_fill:
+            return parent, degree, False
+    return parent, degree, True
+
+
+@kernel
+def _postorder(parent: Ints) -> Ints:
+    """New places that keep each subtree together, just before its root."""
+    size = len(parent)
+    weight, place, end = np.ones(size, np.int64), np.empty(size, np.int64), size
+    for i in range(size):
+        if parent[i] >= 0:
+            weight[parent[i]] += weight[i]
+    free = np.empty(size, np.int64)  # the end of the room left for a node's children
+    for i in range(size - 1, -1, -1):
+        if parent[i] < 0:
+            place[i], end = end - 1, end - weight[i]
+        else:
+            place[i] = free[parent[i]] - 1
+            free[parent[i]] -= weight[i]
+        free[i] = place[i]
+    return place

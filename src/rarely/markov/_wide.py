@@ -1,0 +1,55 @@
+"""Arithmetic on non-negative numbers m · 2^e, with a double m and a 32-bit e.
+
+As exact as doubles, without their limits, and free of branches so that loops use vector units.
+"""
+
+import math
+
+import numpy as np
+
+from rarely._jit import Floats, Ints, kernel
+
+ZERO = -(2**29)  # the exponent of 0; two of them can be added without overflow
+_LN2 = math.log(2)
+
+
+def from_logs(logs: Floats) -> tuple[Floats, Ints]:
+    zero = logs == -np.inf
+    logs = np.where(zero, 0.0, logs)
+    exponents = np.ceil(logs / _LN2)
+    mantissas = np.exp(logs - exponents * _LN2)
+    return np.where(zero, 0.0, mantissas), np.where(zero, ZERO, exponents).astype(np.int32)
+
+
+def to_logs(mantissas: Floats, exponents: Ints) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.log(mantissas) + exponents * _LN2
+
+
+@kernel
+def power_of_two(exponent: int) -> float:
+    """2^exponent for an exponent up to 0; below a double's range, 0."""
+    biased = max(np.int32(exponent + 1023), np.int32(0))
+    return np.int64(np.int64(biased) << 52).view(np.float64)
+
+
+@kernel
+def add(m: float, e: int, other_m: float, other_e: int) -> tuple[float, int]:
+    top = max(np.int32(e), np.int32(other_e))
+    return m * power_of_two(e - top) + other_m * power_of_two(other_e - top), top  # type: ignore[return-value,arg-type]
+
+
+@kernel
+def normal(m: float, e: int) -> tuple[float, int]:
+    """The same number with 1 ≤ m < 2."""
+    if m == 0:
+        return 0.0, ZERO
+    shift = int(np.float64(m).view(np.int64) >> 52) - 1023
+    return np.int64(np.float64(m).view(np.int64) - (shift << 52)).view(np.float64), e + shift
+
+
+@kernel
+def add_multiple(m: Floats, e: Ints, factor_m: float, factor_e: int, row_m: Floats, row_e: Ints) -> None:
+    """(m, e) += factor · row."""
+    for j in range(len(m)):
+        m[j], e[j] = add(m[j], e[j], factor_m * row_m[j], factor_e + row_e[j])
