@@ -1,0 +1,113 @@
+"""The `rarely` command."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+import rarely
+from rarely.cli import main
+from support import assert_close
+
+FILES = {
+    "m.tra": "4 4\n0 1 1\n0 2 3\n2 0 1\n2 3 1\n",
+    "m.lab": '0="init" 1="lost" 2="safe"\n0: 0 2\n1: 1\n2: 2\n',
+    "other.lab": '0="goal"\n3: 0\n',
+    "named.csv": 'from,to,rate\nup,"down, hard",1\nup,worn,3\nworn,up,1\n"down, hard",up,1\n',
+    "numbered.csv": "from,to,rate\n1,2,1\n1,3,3\n2,1,1\n3,1,1\n",
+    "rounded.csv": "0.333,0.333,0.333\n0,1,0\n0,0,1\n",
+    "tiny.csv": "0,1e-300,0,1\n0,0,1e-300,1\n0,0,1,0\n0,0,0,1\n",
+}
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name, text in FILES.items():
+        Path(name).write_text(text)
+    return lambda line, *more: (main([*line.split(), *more]), *capsys.readouterr())
+
+
+@pytest.mark.parametrize(
+    ("line", "answer"),
+    [
+        ("m.tra --kind ctmc --start init --target lost", 0.4),
+        ("m.tra --kind ctmc --start 0 --target 1 --avoid init", 0.25),
+        ("m.tra --kind ctmc --start 0 --target 3 --within 2e0", 0.375),
+        ("m.tra --kind ctmc --start 0 --target 1,3 --avoid 0", 0.625),
+        ("m.tra --kind ctmc --start 0 --target lost --target 3 --avoid 0", 0.625),
+        ("m.tra --kind ctmc --start 0 --target !safe --avoid 0", 0.625),
+        ("m.tra --kind ctmc --start 0 --target goal --labels other.lab", 0.6),
+        ("named.csv --start up --target 1 --avoid up", 0.25),
+        ("numbered.csv --start 1 --target 2 --avoid 1", 0.25),
+        ("tiny.csv --start 0 --target 2", "1e-600"),
+    ],
+)
+def test_answers(run, line, answer):
+    status, out, err = run(f"hitting {line}")
+    assert (status, err) == (0, "")
+    assert_close(out, answer)
+
+
+def test_a_name_with_a_comma_is_one_name(run):
+    assert run("hitting named.csv --start up --avoid up --target", "down, hard")[1] == "0.25\n"
+
+
+def test_json(run):
+    result = json.loads(run("hitting tiny.csv --start 0 --target 2 --json")[1])
+    assert_close(result["probability"], "1e-600")
+    assert result["log10"] == pytest.approx(-600, abs=1e-9)
+    never = json.loads(run("hitting tiny.csv --start 3 --target 2 --json")[1])
+    assert never == {"probability": "0", "log10": None}
+
+
+def test_a_warning_is_one_line(run):
+    status, out, err = run("hitting rounded.csv --start 0 --target 1")
+    assert (status, out, err.count("\n")) == (0, "0.5\n", 1)
+    assert err.startswith("rarely: warning: ")
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("", "COMMAND"),
+        ("hit", "invalid choice"),
+        ("hitting m.tra --start 0", "--target"),
+        ("hitting none.tra --start 0 --target 1", "none.tra: No such file"),
+        ("hitting . --start 0 --target 1", ".: "),
+        ("hitting m.tra --start 0 --target 1", "--kind ctmc"),
+        ("hitting m.tra --start 0 --target 1 --kind mdp", "'dtmc', 'ctmc'"),
+        ("hitting m.tra --start 0 --target gone --kind ctmc", "'init', 'lost', 'safe'"),
+        ("hitting m.tra --start safe --target 1 --kind ctmc", "--start must be one state"),
+        ("hitting numbered.csv --start 0 --target 2", "1, 2, 3"),
+        ("hitting rounded.csv --start 0 --target 9", "0 to 2"),
+        ("hitting tiny.csv --start 0 --target 1 --within -1", "whole number"),
+        ("hitting tiny.csv --start 0 --target 1 --within few", "whole number"),
+    ],
+)
+def test_a_mistake_is_one_line(run, line, words):
+    status, out, err = run(line)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert words in err
+
+
+def test_reproduce(run, monkeypatch):
+    folders = []
+    module = "rarely.compendium._reproduce"
+    monkeypatch.setitem(sys.modules, module, SimpleNamespace(reproduce=folders.append))
+    assert (run("reproduce here")[0], folders) == (0, [Path("here")])
+    monkeypatch.setitem(sys.modules, module, None)
+    status, _, err = run("reproduce here")
+    assert status == 2
+    assert 'pip install ".[notebooks]"' in err
+
+
+def test_help_and_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["hitting", "--help"])
+    assert "--within N" in capsys.readouterr().out
+    done = subprocess.run([sys.executable, "-m", "rarely.cli", "--version"], capture_output=True)
+    assert done.stdout.decode().split() == ["rarely", rarely.__version__]
