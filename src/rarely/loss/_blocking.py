@@ -1,0 +1,110 @@
+"""The mean number of calls that a link loses in a given time."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rarely._checks import instance, positive, whole
+from rarely._jit import Floats, Ints, Stream, kernel, stream, uniform
+from rarely._logfloat import LogFloat, excess
+from rarely._sampling import Sampler
+from rarely.loss._bridge import Bridge, Guide
+from rarely.loss._link import Link, clock_rate, log_mean_loss, log_square_loss
+from rarely.loss._twist import Paths, Twistable, filling_twist
+
+_LONGEST_PATH = 1e8  # ticks; a path cannot be interrupted
+
+
+@dataclass(frozen=True)
+class Blocking(Twistable):
+    """The mean number of calls lost in (0, `horizon`) by a link with `start` busy servers at 0.
+
+    Schemes: `loss.Bridge()`, the default; `loss.Twist(alpha)`; `Crude()`.
+
+    >>> f"{Blocking(Link(10, 1, 16), start=10, horizon=1).exact():.7f}"
+    '0.1185417'
+    """
+
+    link: Link
+    start: int
+    horizon: float
+
+    _SCHEMES = "Crude(), loss.Twist(alpha) or loss.Bridge()"
+
+    def __post_init__(self) -> None:
+        instance("link", self.link, Link)
+        object.__setattr__(self, "start", whole("start", self.start))
+        object.__setattr__(self, "horizon", positive("horizon", self.horizon))
+        if self.start > self.link.servers:
+            raise ValueError(
+                f"start must be at most the link's {self.link.servers} servers, not {self.start}"
+            )
+        if self._ticks(1.0) > 1e300:
+            raise ValueError(f"horizon must hold under 1e300 events, not be {self.horizon:g}")
+
+    def exact(self) -> LogFloat:
+        """λ ∫ P(the link is full at t) dt over the horizon, by uniformisation."""
+        return LogFloat.from_log(log_mean_loss(self.link, self.start, self.horizon))
+
+    def relative_variance(self, scheme: Any) -> float | LogFloat:
+        """The true variance of one sample under `scheme`, over the squared value."""
+        if scheme is None or isinstance(scheme, Bridge):
+            guide = Guide(self.link, self.start, self.horizon)
+            return excess(guide.log_second_moment() - 2 * guide.terms.log_sum)
+        return super().relative_variance(scheme)
+
+    def _sampler(self, scheme: Any, rng: np.random.Generator) -> Sampler:
+        if scheme is None or isinstance(scheme, Bridge):
+            return Guide(self.link, self.start, self.horizon).sampler()
+        return super()._sampler(scheme, rng)
+
+    def _log_second_moment(self, alpha: float) -> float:
+        # Weighting a path by q slows its arrivals to λ/α, and leaves a constant factor.
+        rate = self.link.arrival_rate
+        slowed = replace(self.link, arrival_rate=rate / alpha)
+        log_factor = rate * self.horizon * (alpha - 1) * (1 - 1 / alpha)
+        return log_factor + log_square_loss(slowed, self.start, self.horizon)
+
+    def _ticks(self, alpha: float) -> float:
+        return (clock_rate(self.link) + (alpha - 1) * self.link.arrival_rate) * self.horizon
+
+    def _filling_twist(self) -> float:
+        return filling_twist(self.link, self.start, self.horizon)
+
+    def _simulate(self, rng: np.random.Generator, alpha: float, n: int) -> Paths:
+        link, ticks = self.link, self._ticks(alpha)
+        if ticks > _LONGEST_PATH:
+            raise ValueError(
+                f"horizon {self.horizon:g} at alpha {alpha:g} makes paths of {ticks:.1e} steps, "
+                f"and at most {_LONGEST_PATH:.0e} will do; use the default scheme or exact()"
+            )
+        counts, rate = np.empty((3, n)), alpha * link.arrival_rate
+        clock = rate + link.servers * link.service_rate
+        shares = rate / clock, link.service_rate / clock
+        _count(stream(rng), self.start, link.servers, *shares, rng.poisson(ticks, n), counts)
+        offered = np.full(n, link.arrival_rate * self.horizon)
+        return Paths(counts[0], counts[1], offered, np.full(n, alpha), counts[2])
+
+
+@kernel
+def _count(
+    state: Stream, start: int, servers: int, call: float, end: float, ticks: Ints, counts: Floats
+) -> None:
+    """Fill in each path's lost calls, arrivals and events.
+
+    A tick is an arrival with the chance `call`, and falls on each server with the chance `end`.
+    """
+    scale = 1 / max(end, 1e-18)
+    for path in range(len(ticks)):
+        busy, lost, arrivals, departures = start, 0, 0, 0
+        for _ in range(ticks[path]):
+            state, u = uniform(state)
+            arrives = u < call
+            leaves = (u >= call) & (int((u - call) * scale) < busy)
+            blocked = arrives & (busy == servers)
+            busy += int(arrives) - int(blocked) - int(leaves)
+            lost += blocked
+            arrivals += arrives
+            departures += leaves
+        counts[0, path], counts[1, path], counts[2, path] = lost, arrivals, arrivals + departures

@@ -1,0 +1,126 @@
+"""The default scheme for a link: a twist that depends on the state and on the time left."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from rarely._jit import Floats, Ints, Stream, kernel, stream, uniform
+from rarely._sampling import Sampler
+from rarely._summary import Batch
+from rarely.loss._link import Link, full_at_ticks, link_moves
+from rarely.loss._transient import advance, neighbours
+from rarely.loss._twist import batch_size
+
+_DEFENSIVE = 0.1  # share of paths whose length is drawn without the table's advice
+_MOST_SERVERS = 3000  # the table grows as their square
+
+
+@dataclass(frozen=True)
+class Bridge:
+    """Draw the moment of one lost call, then steer the link to be full at that moment.
+
+    With j ticks left, the move from x to y has a chance in proportion to P(x, y) · g(y), where g
+    is about the chance of being full j − 1 ticks after y. It comes from the recursion behind
+    `exact()`, kept on a grid of times. The estimate is unbiased however wrong g may be.
+    """
+
+
+class Guide:
+    """The tables of a `Bridge` for one problem."""
+
+    def __init__(self, link: Link, start: int, horizon: float) -> None:
+        if link.servers > _MOST_SERVERS:
+            raise ValueError(
+                f"servers must be at most {_MOST_SERVERS:,} for the default scheme, not "
+                f"{link.servers:,}; use exact() or estimate(loss.Twist())"
+            )
+        self.start, self.moves = start, link_moves(link)
+        self.terms = terms = full_at_ticks(link, start, horizon, keep=True)
+        possible = terms.log_trace > -np.inf
+        advised = np.exp(terms.log_weights + terms.log_trace - terms.log_sum)
+        self.chances = (1 - _DEFENSIVE) * advised + _DEFENSIVE * possible / possible.sum()
+        self.log_factors = terms.log_weights - np.log(np.where(possible, self.chances, 1))
+
+    def blocks(self) -> Iterator[tuple[int, Floats]]:
+        """From the end of a path backwards: a number of ticks, and ln of their twisted moves."""
+        for (first, early), (after, late) in pairwise(self.terms.kept.items()):
+            ticks = after - first
+            middle = early if ticks == 1 else early + (late - early) * (ticks - 1) / (2 * ticks)
+            twisted = self.moves + neighbours(middle)
+            total = np.logaddexp(np.logaddexp(twisted[0], twisted[1]), twisted[2])
+            yield ticks, twisted - np.where(total > -np.inf, total, 0)
+
+    def log_second_moment(self) -> float:
+        """By the same recursion as the mean, with P²/P* in the place of P."""
+        log_u = self.terms.kept[0]
+        trace = [log_u[self.start]]
+        for ticks, twisted in self.blocks():
+            squared = 2 * self.moves - np.where(twisted > -np.inf, twisted, np.inf)
+            log_u, more = advance(squared, log_u, ticks, self.start)
+            trace += more
+        return float(np.logaddexp.reduce(self.terms.log_weights + self.log_factors + trace))
+
+    def sampler(self) -> Sampler:
+        terms, start, factors, moves = self.terms, self.start, self.log_factors, self.moves.T.copy()
+        rows = np.repeat(np.arange(len(terms.kept) - 1), np.diff(list(terms.kept)))[::-1].copy()
+        cuts = np.zeros((len(terms.kept) - 1, len(moves), 4))
+        for row, (_, twisted) in enumerate(self.blocks()):
+            sums = np.cumsum(np.exp(twisted), axis=0)
+            cuts[row, :, 1:] = (sums / np.maximum(sums[2], 0.5)).T
+        chances = self.chances / self.chances.sum()
+        # The longest paths stand for all later ticks too, and so skip that stretch's losses.
+        skipped = np.zeros(len(chances))
+        if terms.settled:
+            skipped[-1] = math.exp(terms.log_weights[-1] + terms.log_trace[-1]) / 2
+
+        def draw(rng: np.random.Generator, n: int) -> Batch:
+            counts = rng.multinomial(n, chances[::-1])  # the longest first
+            log_values, lost = np.repeat(factors[::-1], counts), np.repeat(skipped[::-1], counts)
+            paths = np.full(n, start), np.ones(n), log_values, lost
+            steps = n + _steer(stream(rng), np.cumsum(counts), rows, cuts, moves, *paths)
+            # C² is the sum, over the lost calls, of one plus twice the number lost before.
+            log_squares, order = log_values + np.log1p(2 * lost), rng.permutation(n)
+            return Batch(log_values[order], steps, log_squares[order])
+
+        ticks = float(chances @ np.arange(len(chances)))
+        return Sampler(draw, Bridge(), batch=batch_size(ticks), ceiling=math.inf)
+
+
+@kernel
+def _steer(
+    state: Stream,
+    started: Ints,
+    rows: Ints,
+    cuts: Floats,
+    moves: Floats,
+    busy: Ints,
+    chance: Floats,
+    log_values: Floats,
+    lost: Floats,
+) -> int:
+    """Add each path's log likelihood ratio and its losses on the way; count the events.
+
+    The paths advance side by side and end together, so all need the same row of the table.
+    """
+    full, events = len(moves) - 1, 0
+    for tick in range(len(rows)):
+        cut = cuts[rows[tick]]
+        for path in range(started[tick]):
+            state, u = uniform(state)
+            x = np.uint64(busy[path])  # unsigned, which spares the test for a negative index
+            move = int(u >= cut[x, 1]) + int(u >= cut[x, 2])
+            blocked = (move == 1) & (busy[path] == full)
+            log_values[path] += moves[x, move]
+            chance[path] *= cut[x, move + 1] - cut[x, move]
+            lost[path] += blocked
+            events += blocked | (move != 1)
+            busy[path] += move - 1
+            if chance[path] < 1e-200:
+                log_values[path] -= math.log(chance[path])
+                chance[path] = 1.0
+    for path in range(len(busy)):
+        log_values[path] -= math.log(chance[path])
+    return events

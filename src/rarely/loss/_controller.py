@@ -1,0 +1,145 @@
+"""Admission control by simulation on the fly (Hyytiä and Virtamo, §5.1), and its iteration."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from rarely._checks import warn, whole
+from rarely._estimate import Estimate
+from rarely._jit import Bools, Floats, Ints
+from rarely._problem import Crude, wrong_scheme
+from rarely._sampling import generator
+from rarely.loss._extra import ExtraLoss
+from rarely.loss._shared import Policy, SharedLink, improved, operate
+from rarely.loss._twist import Twist
+
+_EVIDENCE = 20_000  # replications in a state, before a limit moves across it
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """What a `Controller` did. The arrays have one entry for each decision that it simulated.
+
+    Attributes:
+        policy: The policy that its simulations assumed for the future.
+        revenue: What it earned per unit time, with its error bar.
+        busy: The number of busy servers.
+        classes: The call's class, counted from 0.
+        extra_losses: The estimated cost of admitting the call.
+        admitted: Whether it was admitted.
+        alphas: The twist used.
+        steps: The events simulated.
+    """
+
+    policy: Policy
+    revenue: Estimate
+    busy: Ints
+    classes: Ints
+    extra_losses: Floats
+    admitted: Bools
+    alphas: Floats
+    steps: Ints
+
+    def __repr__(self) -> str:
+        return f"Run of {len(self.busy):,} decisions under {self.policy}, earning {self.revenue}"
+
+
+@dataclass(frozen=True)
+class Controller:
+    """Admits a call if its revenue covers the simulated `ExtraLoss` of carrying it.
+
+    Calls of the most valuable class are admitted without a simulation, for one call displaces at
+    most one other.
+
+    Attributes:
+        link: The `SharedLink` to control.
+        scheme: `Twist()` carries each decision's best α over to the next; `Twist(alpha)` and
+            `Crude()` keep theirs.
+        replications: Pairs of futures for each decision.
+        horizon: How far they look ahead; five mean holding times by default.
+    """
+
+    link: SharedLink
+    scheme: Twist | Crude = Twist()  # noqa: RUF009 (it is frozen)
+    replications: int = 200
+    horizon: float | None = None
+
+    def __post_init__(self) -> None:
+        ExtraLoss(self.link, 0, horizon=self.horizon)  # checks both
+        if not isinstance(self.scheme, Twist | Crude):
+            raise wrong_scheme(self, self.scheme, "Crude() or loss.Twist(alpha)")
+        replications = whole("replications", self.replications, minimum=1)
+        object.__setattr__(self, "replications", replications)
+
+    def run(self, policy: Sequence[int] | None = None, *, calls: int, rng: Any = None) -> Run:
+        """Control the link for `calls` arrivals, simulating futures under `policy`.
+
+        With exact estimates this would be the policy `link.improve(policy)`.
+        """
+        return _Planner(self, self.link._policy(policy), generator(rng)).run(calls)
+
+    def iterate(
+        self, policy: Sequence[int] | None = None, *, calls: int, rounds: int = 20, rng: Any = None
+    ) -> list[Run]:
+        """Policy iteration by simulation alone. The last run's `policy` is the one learned.
+
+        After each run of `calls` arrivals its estimates are pooled by state, and the limits move
+        as they advise. It ends when a policy comes round again.
+        """
+        limits, rng, runs = self.link._policy(policy), generator(rng), []
+        for _ in range(whole("rounds", rounds, minimum=1)):
+            planner = _Planner(self, limits, rng)
+            runs.append(planner.run(calls))
+            limits = improved(self.link, limits, planner.pooled)
+            if any(run.policy == limits for run in runs):
+                return runs
+        warn(f"The policy was still changing after rounds={rounds}; go on from {limits}.")
+        return runs
+
+
+class _Planner:
+    """A controller at work under one policy: its twist, and its estimates so far."""
+
+    def __init__(self, controller: Controller, policy: Policy, rng: np.random.Generator) -> None:
+        self.controller, self.policy, self.rng = controller, policy, rng
+        link, horizon = controller.link, controller.horizon
+        self.problem = cache(lambda busy: ExtraLoss(link, busy, policy, horizon))
+        self.fixed = self.problem(0)._alpha(controller.scheme)
+        self.alpha = self.fixed or 1.0
+        self.estimates: dict[int, list[float]] = defaultdict(list)
+
+    def estimate(self, busy: int) -> tuple[float, float, int]:
+        """One decision's extra loss, the twist that it used and the events that it took."""
+        problem, alpha = self.problem(busy), self.alpha
+        paths = problem._simulate(self.rng, alpha, self.controller.replications)
+        if not self.fixed:
+            # Without a loss there is no best twist: press harder. One lucky path can ask for any.
+            wanted = paths.best_alpha() if paths.losses.any() else 1.25 * alpha
+            self.alpha = min(wanted, 2 * problem._filling_twist())
+        self.estimates[busy].append(float(paths.values.mean()))
+        return self.estimates[busy][-1], alpha, int(paths.steps.sum())
+
+    def pooled(self, busy: int) -> float:
+        """The mean of all estimates in a state, after making more if the run seldom saw it."""
+        while len(self.estimates[busy]) * self.controller.replications < _EVIDENCE:
+            self.estimate(busy)
+        return float(np.mean(self.estimates[busy]))
+
+    def run(self, calls: int) -> Run:
+        link, decisions = self.controller.link, []
+
+        def admit(busy: int, kind: int) -> bool:
+            if link.revenues[kind] == max(link.revenues):
+                return True
+            extra_loss, alpha, steps = self.estimate(busy)
+            pays = extra_loss < link.revenues[kind]
+            decisions.append((busy, kind, extra_loss, pays, alpha, steps))
+            return pays
+
+        revenue = operate(link, self.policy, admit, calls, self.rng)
+        log = np.array(decisions, dtype="i8, i8, f8, ?, f8, i8")
+        return Run(self.policy, revenue, *(log[f"f{column}"] for column in range(6)))

@@ -1,0 +1,173 @@
+"""A link that classes of calls share: exact revenues, relative values and best policies."""
+
+import heapq
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy
+
+from rarely._checks import positive, whole
+from rarely._estimate import Estimate, Record
+from rarely._jit import Bools, Floats
+from rarely._problem import announced
+from rarely._sampling import generator
+from rarely._summary import Batch, Summary
+from rarely.loss._transient import log_of
+
+Policy: TypeAlias = tuple[int, ...]
+
+_STRETCHES = 30  # of a run, whose means give its error bar
+_HOLDING_TIMES = 5  # in a stretch, for it to be nearly independent of the last
+
+
+@dataclass(frozen=True)
+class SharedLink:
+    """A link whose calls come in classes, each with its arrival rate and its revenue per call.
+
+    A *policy* is one limit for each class: a call is admitted if fewer servers than its limit
+    are busy. None admits every call that fits.
+
+    >>> link = SharedLink((8, 8), service_rate=1, servers=16, revenues=(5, 1))
+    >>> link.improve(), link.optimal_policy()
+    ((16, 9), (16, 13))
+    """
+
+    arrival_rates: Sequence[float]
+    service_rate: float
+    servers: int
+    revenues: Sequence[float]
+
+    def __post_init__(self) -> None:
+        rates = _each("arrival_rates", self.arrival_rates, positive)
+        object.__setattr__(self, "arrival_rates", rates)
+        object.__setattr__(self, "service_rate", positive("service_rate", self.service_rate))
+        object.__setattr__(self, "servers", whole("servers", self.servers, minimum=1))
+        object.__setattr__(self, "revenues", _each("revenues", self.revenues, positive, len(rates)))
+
+    def revenue(self, policy: Sequence[int] | None = None) -> float:
+        """The true long-run revenue per unit time under `policy`."""
+        return float(self._stationary(policy) @ (self._offered() @ self._admits(policy)))
+
+    def extra_losses(self, policy: Sequence[int] | None = None) -> Floats:
+        """Δ(x) for x = 0, …, c − 1: the future revenue lost by having x + 1 servers busy, not x.
+
+        With λₓ the rate of calls admitted in x, and Rₓ the rate of revenue that they bring,
+        (λₓ + (x + 1)μ) Δ(x) = λₓ₊₁ Δ(x + 1) + xμ Δ(x − 1) + Rₓ − Rₓ₊₁.
+        """
+        admits = self._admits(policy)
+        up = (np.array(self.arrival_rates) @ admits)[:-1]
+        down = self.service_rate * np.arange(1, self.servers + 1)
+        refused = self._offered() @ (admits[:, :-1] & ~admits[:, 1:])
+        return scipy.linalg.solve_banded((1, 1), [-up, up + down, -down], refused)
+
+    def relative_values(self, policy: Sequence[int] | None = None) -> Floats:
+        """v(x) for x = 0, …, c: the revenue lost from x, beyond that from the steady state."""
+        values = np.append(0, np.cumsum(self.extra_losses(policy)))
+        return values - self._stationary(policy) @ values
+
+    def improve(self, policy: Sequence[int] | None = None) -> Policy:
+        """One exact step of policy iteration: admit a call where it pays its extra loss."""
+        return improved(self, self._policy(policy), self.extra_losses(policy).__getitem__)
+
+    def optimal_policy(self) -> Policy:
+        """The policy that earns most, by improving until nothing changes."""
+        seen = [self._policy(None)]
+        while (policy := self.improve(seen[-1])) not in seen:
+            seen.append(policy)
+        return seen[-1]
+
+    def simulate(
+        self, policy: Sequence[int] | None = None, *, calls: int, rng: Any = None
+    ) -> Estimate:
+        """The revenue per unit time in a simulation of `calls` arrivals, with its error bar."""
+        limits = self._policy(policy)
+        return operate(self, limits, lambda busy, kind: busy < limits[kind], calls, generator(rng))
+
+    def _policy(self, policy: Any) -> Policy:
+        if policy is None:
+            return (self.servers,) * len(self.revenues)
+        limits = _each("policy", policy, whole, len(self.revenues))
+        if not 0 < max(limits) <= self.servers:
+            raise ValueError(
+                f"policy must have limits from 0 to {self.servers}, not all 0, not {policy!r}"
+            )
+        return limits
+
+    def _admits(self, policy: Any) -> Bools:
+        """For each class and each number of busy servers."""
+        return np.array(self._policy(policy))[:, None] > np.arange(self.servers + 1)
+
+    def _offered(self) -> Floats:
+        return np.multiply(self.arrival_rates, self.revenues)
+
+    def _stationary(self, policy: Any) -> Floats:
+        up = np.array(self.arrival_rates) @ self._admits(policy)[:, :-1]
+        odds = log_of(up / self.service_rate / np.arange(1, self.servers + 1))
+        return scipy.special.softmax(np.append(0, np.cumsum(odds)))
+
+
+def improved(link: SharedLink, policy: Policy, extra_loss: Callable[[int], float]) -> Policy:
+    """Move each limit for as long as that pays. It asks for the extra loss only near the limits."""
+    limits = []
+    for limit, revenue in zip(policy, link.revenues, strict=True):
+        if revenue == max(link.revenues):  # one call displaces at most one other
+            limit = link.servers
+        else:
+            while limit < link.servers and extra_loss(limit) < revenue:
+                limit += 1
+            while limit > 0 and extra_loss(limit - 1) > revenue:
+                limit -= 1
+        limits.append(limit)
+    return tuple(limits)
+
+
+def operate(
+    link: SharedLink,
+    policy: Policy,
+    admit: Callable[[int, int], bool],
+    calls: int,
+    rng: np.random.Generator,
+) -> Estimate:
+    """Offer calls to the link, from the steady state of `policy`; `admit(busy, class)` decides."""
+    calls, rate = whole("calls", calls, minimum=_STRETCHES), sum(link.arrival_rates)
+    holding, busy = 1 / link.service_rate, rng.choice(link.servers + 1, p=link._stationary(policy))
+    ends, steps, means = sorted(rng.exponential(holding, busy).tolist()), calls, []
+    now = 0.0
+    for size in np.diff(np.linspace(0, calls, _STRETCHES + 1).astype(int)):
+        kinds = rng.choice(len(policy), size, p=np.array(link.arrival_rates) / rate)
+        times = now + np.cumsum(rng.exponential(1 / rate, size))
+        earned, leaving = 0.0, times + rng.exponential(holding, size)
+        for kind, now, end in zip(kinds.tolist(), times.tolist(), leaving.tolist(), strict=True):
+            while ends and ends[0] <= now:
+                heapq.heappop(ends)
+                steps += 1
+            if len(ends) < link.servers and admit(len(ends), kind):
+                heapq.heappush(ends, end)
+                earned += link.revenues[kind]
+        means.append(rate * earned / size)
+    return announced(_from_stretches(np.array(means), steps, calls, rate * holding))
+
+
+def _from_stretches(means: Floats, steps: int, calls: int, load: float) -> Estimate:
+    total, enough = Summary.of(Batch(log_of(means), steps)), _STRETCHES * _HOLDING_TIMES * load
+    short = (
+        f"A run of {calls:,} calls is too short for its error bar to be trusted. Use at least "
+        f"{math.ceil(enough):,} calls.",
+    )
+    value, error = total.value, total.relative_error
+    record = Record(total, ((total.n, value, error),), None, math.inf, False, 0.0)
+    counts = total.n, total.hits, 1.0, total.effective_samples, math.nan, steps, 0
+    return Estimate(value, error, *counts, short if calls < enough else (), record)
+
+
+def _each(name: str, values: Any, check: Callable[[str, Any], Any], count: int = 0) -> tuple:
+    if isinstance(values, str | dict | set) or not isinstance(values, Iterable):
+        raise TypeError(f"{name} must be a list with a number for each class, not {values!r}")
+    checked = tuple(check(f"{name}[{i}]", value) for i, value in enumerate(values))
+    if not checked or len(checked) != (count or len(checked)):
+        classes = f"each of the {count} classes" if count else "at least one class"
+        raise ValueError(f"{name} must have a number for {classes}, not {values!r}")
+    return checked
