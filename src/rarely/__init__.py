@@ -6,6 +6,9 @@ from rarely._logfloat import LogFloat
 from rarely._problem import Crude
 from rarely.loss import Blocking, Link
 from rarely.markov import Chain, Hitting, HorizonCost
+from rarely.queues import Network, Overflow
+from rarely.radar import Detector, FalseAlarm
+from rarely.tails import Tail
 
 __version__ = "0.1.0"
 
@@ -13,10 +16,15 @@ __all__ = [
     "Blocking",
     "Chain",
     "Crude",
+    "Detector",
     "Estimate",
+    "FalseAlarm",
     "Hitting",
     "HorizonCost",
     "Link",
     "LogFloat",
+    "Network",
+    "Overflow",
     "RarelyWarning",
+    "Tail",
 ]

@@ -1,0 +1,182 @@
+"""CFAR detectors and their false alarms."""
+
+import math
+from concurrent.futures import Executor
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import scipy
+
+from rarely._checks import choice, fraction, instance, positive, whole
+from rarely._estimate import Estimate, transformed
+from rarely._logfloat import LogFloat, excess
+from rarely._problem import Crude, Problem, announced, wrong_scheme
+from rarely._sampling import Plan, Sampler, generator, run
+from rarely.radar import _schemes
+from rarely.radar._schemes import Conditional, Iterate, TwoWayScaling
+from rarely.radar._tilting import PILOT, Tilting, located
+from rarely.radar._window import Window
+from rarely.tails._law import Law
+from rarely.tails._tail import never, no_variance
+
+_SCHEMES = "None, Crude(), radar.Conditional(a) or radar.TwoWayScaling(up, down)"
+
+
+class Detector:
+    """A detector that raises an alarm when its test cell X reaches t times a statistic Y.
+
+    Args:
+        cells: The number of cells in the window; even for "go" and "so".
+        kind: Y is the window's mean ("ca"), the greater ("go") or smaller ("so") of its two
+            halves' means, or its `rank`-th smallest cell ("os").
+        clutter: The SciPy distribution of every cell, continuous and positive; exponential
+            by default.
+        rank: For "os"; by default three quarters of `cells`.
+    """
+
+    def __init__(
+        self, cells: int, kind: str = "ca", clutter: Any = None, rank: int | None = None
+    ) -> None:
+        cells, kind = (
+            whole("cells", cells, minimum=1),
+            choice("kind", kind, ("ca", "go", "so", "os")),
+        )
+        if kind in ("go", "so") and cells % 2:
+            raise ValueError(
+                f"cells must be even for kind {kind!r}, which halves them, not {cells}"
+            )
+        if kind == "os":
+            rank = max(3 * cells // 4, 1) if rank is None else whole("rank", rank, minimum=1)
+            if rank > cells:
+                raise ValueError(f"rank must be at most cells, {cells}, not {rank}")
+        elif rank is not None:
+            raise ValueError(f"rank is for kind 'os' only, but is {rank} with kind {kind!r}")
+        law = Law("clutter", scipy.stats.expon() if clutter is None else clutter)
+        if law.discrete or law.low < 0:
+            raise ValueError(
+                f"clutter must be continuous and positive, such as stats.gamma(2), not {law}"
+            )
+        self._window = Window(law, cells, kind, rank or 0)
+
+    cells = property(lambda self: self._window.cells)
+    kind = property(lambda self: self._window.kind)
+    clutter = property(lambda self: self._window.law.distribution)
+    rank = property(lambda self: self._window.rank or None)
+
+    def __repr__(self) -> str:
+        rank = f", rank={self.rank}" if self.rank else ""
+        return f"Detector({self.cells}, {self.kind!r}, {self._window.law}{rank})"
+
+    def multiplier(
+        self,
+        pfa: float,
+        *,
+        n: int | None = None,
+        rel_error: float | None = None,
+        max_n: int | None = None,
+        rng: Any = None,
+        workers: int | Executor = 1,
+        progress: bool | None = None,
+    ) -> Estimate:
+        """The multiplier whose false-alarm probability is `pfa` (Srinivasan's inverse problem).
+
+        A pilot finds a t₀ near it, and κ = −d ln p / d ln t there. Fresh samples estimate p(t₀),
+        and the result is t₀ (p̂ / pfa)^(1/κ). The options are those of `estimate`, but `rel_error`
+        is the multiplier's own, 0.0005 by default.
+
+        >>> f"{Detector(16).multiplier(1e-6, rng=1):.3g}"
+        '21.9'
+        """
+        pfa, rng = fraction("pfa", pfa), generator(rng)
+        wanted = 5e-4 if n is None and rel_error is None else rel_error
+        plan = Plan.of(n, wanted, max_n, workers, progress)
+        t, slopes, spent = located(self._window, pfa, rng)
+        kappa = float(np.mean(slopes))
+        if plan.rel_error is not None:
+            plan = replace(plan, rel_error=min(0.98 * kappa * plan.rel_error, 0.05))
+        tilting = Tilting.of(self._window, t).improved(t, rng)
+        p = run(tilting.sampler(t, spent + PILOT), plan, rng)
+        move = (p.value.log - math.log(pfa)) / kappa if p.hits else 0.0
+        doubt = abs(move) * float(scipy.stats.sem(slopes)) / kappa
+        factor = t * LogFloat(pfa) ** (-1 / kappa)
+        return announced(transformed(p, factor, 1 / kappa, other_error=doubt))
+
+
+class FalseAlarm(Problem):
+    """P(X ≥ multiplier · Y) when the test cell X holds only clutter, as the window does.
+
+    The default scheme integrates X out and tilts the window exponentially. The others are
+    `Crude()`, `radar.Conditional` and `radar.TwoWayScaling`.
+
+    >>> f"{FalseAlarm(Detector(16), 21.94198).exact():.4e}"
+    '1.0000e-06'
+    """
+
+    def __init__(self, detector: Detector, multiplier: float) -> None:
+        instance("detector", detector, Detector)
+        self.detector, self.multiplier = detector, _multiplier(multiplier)
+
+    def __repr__(self) -> str:
+        return f"FalseAlarm({self.detector}, {self.multiplier:g})"
+
+    def exact(self) -> LogFloat:
+        """A closed form in exponential clutter; a quadrature in any smooth, unbounded one."""
+        return LogFloat.from_log(self.detector._window.log_false_alarm(self.multiplier))
+
+    def relative_variance(self, scheme: Any) -> float | LogFloat:
+        """I/p² − 1 by quadrature, for any scheme but the default."""
+        window, t = self.detector._window, self.multiplier
+        if scheme is None or isinstance(scheme, Tilting):
+            raise no_variance()
+        if not isinstance(scheme, Crude | Conditional | TwoWayScaling):
+            raise wrong_scheme(self, scheme, _SCHEMES)
+        up, down = _schemes.scales(window, t, scheme)
+        if not (p := self.exact()):
+            raise ValueError(f"{self} is impossible, so it has no relative variance")
+        second = p.log if up == down == 1 else window.log_second_moment(t, down, up)
+        return math.inf if second == math.inf else excess(second - 2 * p.log)
+
+    def _sampler(self, scheme: Any, rng: np.random.Generator) -> Sampler:
+        window, t = self.detector._window, self.multiplier
+        if not isinstance(scheme, Crude | Conditional | TwoWayScaling | Tilting | None):
+            raise wrong_scheme(self, scheme, _SCHEMES)
+        if t * window.law.low >= window.law.high:
+            return never(scheme)
+        if scheme is None:
+            return Tilting.of(window, t).improved(t, rng).sampler(t, PILOT)
+        if not isinstance(scheme, Tilting):
+            return _schemes.sampler(window, t, scheme, rng)
+        if scheme.window is not window:
+            raise ValueError(f"scheme must be tuned for {self.detector} itself, not {scheme}")
+        return scheme.sampler(t, 0)
+
+
+def recursion(
+    detector: Detector,
+    multiplier: float,
+    *,
+    pfa: float | None = None,
+    a: float = 1.0,
+    rate: float = 1.0,
+    steps: int = 50,
+    n: int = 1000,
+    rng: Any = None,
+) -> list[Iterate]:
+    """The iterates of Srinivasan's recursion (15), a ← a − rate · Î′/Î″, for `Conditional(a)`.
+
+    Each of the `steps` draws `n` fresh windows. If `pfa` is given, the multiplier moves too,
+    toward that false-alarm probability (his §6). An iterate has `a`, `multiplier` and `pfa`.
+    """
+    instance("detector", detector, Detector)
+    window, t, a = detector._window, _multiplier(multiplier), positive("a", a)
+    if positive("rate", rate) > 1:
+        raise ValueError(f"rate must be at most 1, a full Newton step, not {rate}")
+    pfa = None if pfa is None else fraction("pfa", pfa)
+    sequence = _schemes.iterates(window, t, pfa, a, rate, whole("n", n, minimum=1), generator(rng))
+    return list(islice(sequence, whole("steps", steps, minimum=1)))
+
+
+def _multiplier(value: Any) -> float:
+    return positive("multiplier", float(value) if isinstance(value, Estimate) else value)

@@ -1,0 +1,104 @@
+"""One face for SciPy's two kinds of distribution."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from rarely._jit import Floats
+from rarely.tails._quadrature import Axis, log_outward
+from rarely.tails._quantiles import Smooth, Steps
+
+
+class Law:
+    """The distribution of one real input, good far into its tails."""
+
+    def __init__(self, name: str, distribution: Any) -> None:
+        newer = hasattr(distribution, "iccdf") and not isinstance(distribution, type)
+        family = getattr(distribution, "dist", distribution)
+        if not (newer or isinstance(family, scipy.stats.rv_continuous | scipy.stats.rv_discrete)):
+            raise TypeError(
+                f"{name} must be a SciPy distribution of one variable, such as stats.norm(0, 2) "
+                f"or stats.Normal(), not {distribution!r:.80}"
+            )
+        if family is distribution and not newer and family.numargs:
+            raise TypeError(f"{name} lacks its parameters: write {family.name}({family.shapes})")
+        self.distribution = distribution
+        self.family: str = (type(distribution).__name__ if newer else family.name).lower()
+        self._label = str(distribution) if newer else _label(family.name, distribution)
+        low, high = distribution.support()
+        if np.ndim(low) or np.ndim(high) or not low <= high:
+            raise ValueError(f"{name} must have valid parameters, one number each, not {self}")
+        self.low, self.high = float(low), float(high)
+        self.discrete = isinstance(family, scipy.stats.rv_discrete) or any(
+            kind.__name__ == "DiscreteDistribution" for kind in type(distribution).__mro__
+        )
+        self.normal = self.family in ("norm", "normal", "standardnormal")
+        self._logpdf = distribution.logpmf if self.discrete else distribution.logpdf
+        self._logsf = distribution.logccdf if newer else distribution.logsf
+        self.ppf = distribution.icdf if newer else distribution.ppf
+        self.isf = distribution.iccdf if newer else distribution.isf
+
+    def __repr__(self) -> str:
+        return self._label
+
+    @cached_property
+    def moments(self) -> tuple[float, float]:
+        """The mean and the variance."""
+        variance = getattr(self.distribution, "variance", None) or self.distribution.var
+        return float(self.distribution.mean()), float(variance())
+
+    @cached_property
+    def axis(self) -> Axis:
+        lower, median, upper = self.ppf(np.array([0.25, 0.5, 0.75]))
+        return Axis(self.low, self.high, median, upper - lower)
+
+    @cached_property
+    def from_normal(self) -> Callable[[Floats], Floats]:
+        """The map u → F⁻¹(Φ(u)), which turns a standard normal into this input."""
+        if self.normal:
+            mean, deviation = self.moments[0], math.sqrt(self.moments[1])
+            return lambda u: mean + deviation * u
+        with np.errstate(all="ignore"):
+            return Steps(self) if self.discrete else Smooth(self)
+
+    def logpdf(self, x: Any) -> Floats:
+        with np.errstate(all="ignore"):
+            return self._logpdf(x)
+
+    def logsf(self, x: Any) -> Floats:
+        """ln P(X > x) as SciPy has it: quick, but it may underflow."""
+        with np.errstate(all="ignore"):
+            return self._logsf(x)
+
+    def log_tail(self, t: float) -> float:
+        """ln P(X ≥ t), however small."""
+        if t <= self.low:
+            return 0.0
+        if isinstance(self.from_normal, Steps):
+            return self.from_normal.log_tail(t)
+        if t >= self.high:
+            return -math.inf
+        quick = float(self.logsf(t))
+        return quick if quick > -12 or self.normal else log_outward(self.logpdf, self.axis, t)
+
+
+def laws(name: str, distributions: list[Any]) -> list[Law]:
+    """A law for each distribution. Equal ones share theirs, and so its tables."""
+    known: dict[Any, Law] = {}
+    found = []
+    for i, distribution in enumerate(distributions):
+        law = known.get(id(distribution)) or Law(f"{name}[{i}]", distribution)
+        built_in = type(getattr(scipy.stats, law.family, law))
+        if type(getattr(distribution, "dist", None)) is built_in:
+            law = known.setdefault(repr(law), law)
+        found.append(known.setdefault(id(distribution), law))
+    return found
+
+
+def _label(name: str, frozen: Any) -> str:
+    keywords = (f"{key}={value}" for key, value in getattr(frozen, "kwds", {}).items())
+    return f"{name}({', '.join([*map(str, getattr(frozen, 'args', ())), *keywords])})"

@@ -1,0 +1,92 @@
+"""Independent histograms in standard normal space, a mixture's component beside its bumps.
+
+They stand in for exponential tilting where no normal density fits: in sums of many skewed or
+discrete inputs, and in events of the kind "any three of twenty", which have too many regions.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rarely._jit import Floats, Ints
+from rarely.tails._law import Law
+from rarely.tails._quantiles import Steps
+
+
+class Histograms(NamedTuple):
+    """One for each of the inputs `rows`, which share a law."""
+
+    rows: list[int]
+    jumps: Floats  # the u at which a discrete law steps
+    edges: Floats = np.array([-1.0, 1.0])
+    chances: Floats = np.ones((1, 1))
+
+    def refitted(self, u: Floats, weights: Floats, n: float) -> "Histograms":
+        """Pooled over the inputs, then set apart as far as they differ by more than noise."""
+        own = u[self.rows]
+        low, high = own.min() - 1e-6, own.max() + 1e-6
+        count = int(np.clip(4 * (n * len(own)) ** (1 / 3), 9, 150))
+        jumps = self.jumps[(low - 2 < self.jumps) & (self.jumps < high + 2)]
+        if len(self.jumps) and len(jumps) < count:
+            # Between two jumps the score is constant, so the normal's own shape is the best.
+            edges = np.union1d(np.arange(low - 2, high + 2, 1 / 16), jumps)
+            middles = (edges[:-1] + edges[1:]) / 2
+            cells = fine = np.searchsorted(jumps, middles)
+            peaks = np.full(len(jumps) + 1, np.inf)
+            np.minimum.at(peaks, fine, middles**2)
+            shape = np.exp((peaks[fine] - middles**2) / 2) * np.diff(edges)
+        else:
+            edges = low + (high - low) / count * np.arange(-(count // 3), count + count // 3 + 1)
+            fine = np.arange(len(edges) - 1)
+            cells, shape = fine * 14 // len(fine), np.ones(len(fine))
+        bins = np.searchsorted(edges, own) - 1
+        counts = np.array([np.bincount(row, weights, len(fine)) for row in bins])
+        pooled = shape * _totals(counts.mean(axis=0), fine) / _totals(shape, fine)
+        seen = n * np.array([_totals(row, cells) for row in counts])
+        expected = seen.mean(axis=0)
+        spread = np.maximum(seen.var(axis=0) - 1.5 * expected, 0) / (expected**2 + 1e-100)
+        chances = pooled * (1 + spread * seen) / (1 + spread * expected) + 0.1 / len(u) / len(fine)
+        return self._replace(edges=edges, chances=chances / chances.sum(axis=1, keepdims=True))
+
+
+class Marginals(NamedTuple):
+    groups: list[Histograms]
+
+    @classmethod
+    def of(cls, laws: list[Law]) -> "Marginals":
+        """Not yet fitted."""
+        groups = []
+        for law in dict.fromkeys(laws):
+            jumps = law.from_normal.jumps if isinstance(law.from_normal, Steps) else np.empty(0)
+            groups.append(Histograms([i for i, other in enumerate(laws) if other is law], jumps))
+        return cls(groups)
+
+    def log_ratio(self, u: Floats, squares: Floats) -> Floats:
+        logs = (squares + len(u) * np.log(2 * np.pi)) / 2
+        for rows, _, edges, chances in self.groups:
+            heights = np.full((len(rows), len(edges) + 1), -np.inf)
+            heights[:, 1:-1] = np.log(chances / np.diff(edges))
+            for row, height in zip(rows, heights, strict=True):
+                logs += height.take(np.searchsorted(edges, u[row]))
+        return logs
+
+    def sample(self, rng: np.random.Generator, n: int) -> Floats:
+        u = rng.random((sum(len(group.rows) for group in self.groups), n))
+        for rows, _, edges, chances in self.groups:
+            widths = np.diff(edges)
+            for row, counts in zip(rows, rng.multinomial(n, chances), strict=True):
+                u[row] = edges[:-1].repeat(counts) + u[row] * widths.repeat(counts)
+                rng.shuffle(u[row])
+        return u
+
+    def refitted(self, u: Floats, weights: Floats, worth: float = 1.0) -> "Marginals":
+        """`worth` is that of one point, in independent ones."""
+        matter = weights > 1e-6 * weights.max()
+        u, weights = u[:, matter], weights[matter] / weights[matter].sum()
+        n = worth / np.square(weights).sum()
+        return Marginals([group.refitted(u, weights, n) for group in self.groups])
+
+
+def _totals(values: Floats, cells: Ints) -> Floats:
+    """For each value, the sum of those in its cell."""
+    return np.bincount(cells, values)[cells]

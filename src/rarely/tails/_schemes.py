@@ -1,0 +1,197 @@
+"""Srinivasan's scaling and translation, and his recursion for their parameter."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rarely._checks import positive, real
+from rarely._jit import Floats
+from rarely._sampling import Sampler
+from rarely._summary import Batch
+from rarely.tails._event import Event
+
+PILOT = 1000  # samples in one step of the recursion
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Sample aX in place of each input X, so that W(x) = a f(x) / f(x/a) (Srinivasan, §3.1).
+
+    If `a` is left out it is tuned by the recursion (15).
+    """
+
+    a: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.a is not None:
+            object.__setattr__(self, "a", positive("a", self.a))
+
+
+@dataclass(frozen=True)
+class Translation:
+    """Sample X + c in place of each input X, so that W(x) = f(x) / f(x − c) (Srinivasan, §3.2).
+
+    If `c` is left out it is tuned by the recursion (15).
+    """
+
+    c: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.c is not None:
+            object.__setattr__(self, "c", real("c", self.c))
+
+
+def affine(scheme: Scaling | Translation) -> tuple[float, float]:
+    """The (a, c) of x → ax + c."""
+    a, c = (scheme.a, 0.0) if isinstance(scheme, Scaling) else (1.0, scheme.c)
+    if a is None or c is None:
+        raise untuned(scheme)
+    return a, c
+
+
+def untuned(scheme: object) -> ValueError:
+    return ValueError(
+        f"scheme must have its parameters given, as in an estimate's .scheme, not {scheme}"
+    )
+
+
+def newton_step(
+    log_rest: Floats, log_weight: Callable[[float], Floats], theta: float, unit: float
+) -> float:
+    """−Î′/Î″ at `theta`, as in (15), where Î(θ) = Σ rest · weight(θ); at most `unit` / 2.
+
+    The derivatives are central differences on the same samples.
+    """
+    h = 1e-4 * unit
+    terms = log_rest + np.array([log_weight(theta - h), log_weight(theta), log_weight(theta + h)])
+    terms = terms[:, np.isfinite(terms).all(axis=0)]
+    if not terms.size:
+        return 0.0
+    before, here, after = np.exp(terms - terms.max()).sum(axis=1)
+    slope, curvature = (after - before) / (2 * h), (after - 2 * here + before) / h**2
+    # Where Î is flat or concave, Newton's step would be too long or uphill.
+    return -slope / max(curvature, 2 * abs(slope) / unit, 1e-300)
+
+
+def settled(thetas: Iterable[float]) -> tuple[float, int]:
+    """The mean of the last iterates once they only vibrate, and how many it took."""
+    seen: list[float] = []
+    for theta in thetas:
+        seen.append(theta)
+        steps = np.diff(seen)
+        if np.sum(steps[1:] * steps[:-1] <= 0) >= 6 or len(seen) == 200:
+            break
+    return float(np.mean(seen[-4:])), len(seen)
+
+
+def sampler(event: Event, scheme: Scaling | Translation, rng: np.random.Generator) -> Sampler:
+    _require_densities(event, scheme)
+    spent = 0
+    if scheme in (Scaling(), Translation()):
+        scheme, spent = _tuned(event, type(scheme), rng)
+    require_cover(event, scheme)
+    a, c = affine(scheme)
+    d = len(event.laws)
+
+    def draw(rng: np.random.Generator, n: int) -> Batch:
+        x = a * event.inputs(rng.standard_normal((d, n))) + c
+        return Batch(np.where(event.hits(x), _log_weight(event, x, a, c), -math.inf), n * d)
+
+    return Sampler(draw, scheme, event.batch, tuning_samples=spent, tuning_steps=spent * d)
+
+
+def _require_densities(event: Event, scheme: Scaling | Translation) -> None:
+    for law in event.laws:
+        if law.discrete:
+            raise ValueError(
+                f"{scheme} would move the discrete input {law} off its values. "
+                "Use the default scheme."
+            )
+
+
+def require_cover(event: Event, scheme: Scaling | Translation) -> None:
+    _require_densities(event, scheme)
+    if gap := _missed(event, *affine(scheme)):
+        raise ValueError(
+            f"{scheme} never samples {gap}, where part of the event lies, so the estimate would "
+            "be too low. Use a milder scheme or the default one."
+        )
+
+
+def _missed(event: Event, a: float, c: float) -> str | None:
+    """Values that the scheme leaves out and the event needs: proved for a sum, else probed."""
+    for i, law in enumerate(event.laws):
+        low, high = a * law.low + c, a * law.high + c
+        for start, end in (law.low, min(low, law.high)), (max(high, law.low), law.high):
+            if not start < end:
+                continue
+            if event.score is None:
+                others = sum(other.high for j, other in enumerate(event.laws) if j != i)
+                needed = end + others > event.threshold
+            else:
+                rng = np.random.default_rng(0)  # a fixed design, so that the verdict is too
+                u = rng.standard_normal((len(event.laws), PILOT)) * np.geomspace(1, 100, PILOT)
+                x = event.inputs(u)
+                x[i] = np.linspace(start, end, PILOT + 2)[1:-1][rng.permutation(PILOT)]
+                needed = bool((event.scores(x, excused=True) >= event.threshold).any())
+            if needed:
+                return f"input {i} between {start:g} and {end:g}"
+    return None
+
+
+def _log_weight(event: Event, x: Floats, a: float, c: float) -> Floats:
+    here = event.log_density(x)
+    with np.errstate(invalid="ignore"):
+        ratio = here - event.log_density((x - c) / a) + len(x) * math.log(a)
+    return np.where(here > -math.inf, ratio, -math.inf)
+
+
+def _tuned(event: Event, kind: type, rng: np.random.Generator) -> tuple[Scaling | Translation, int]:
+    """Bias until a tenth of the samples hit, then run (15); with the samples spent."""
+    shape, spread = (len(event.laws), PILOT), min(law.axis.scale for law in event.laws)
+    sizes = np.append(0, np.outer(np.geomspace(0.02, 1e6, 200), [1, -1]))
+    ladder = np.exp(sizes[abs(sizes) < 200]) if kind is Scaling else spread * sizes
+    x, spent = event.inputs(rng.standard_normal(shape)), 0
+    best, theta = 0.0, ladder[0]
+    for trial in ladder:
+        a, c = affine(kind(trial))
+        if _missed(event, a, c):
+            continue
+        moved, spent = a * x + c, spent + PILOT
+        inside = event.log_density(moved) > -math.inf
+        hit = event.scores(moved, excused=trial != ladder[0]) >= event.threshold
+        share = float(np.mean(inside & hit))
+        if share > best:
+            best, theta = share, trial
+        if best >= 0.1:
+            break
+    if not best and (edge := event.threshold - event.laws[0].low) < math.inf and len(x) == 1:
+        best, theta = (event.score is None and kind is Translation), edge
+    if not best:
+        raise ValueError(
+            f"no {kind.__name__} was found that reaches the event without missing part of it. "
+            "Use the default scheme."
+        )
+    theta, rounds = settled(_iterates(event, kind, theta, spread, rng))
+    return kind(theta), spent + rounds * PILOT
+
+
+def _iterates(
+    event: Event, kind: type, theta: float, spread: float, rng: np.random.Generator
+) -> Iterator[float]:
+    def log_weight(x: Floats, theta: float) -> Floats:
+        return _log_weight(event, x, *affine(kind(theta)))
+
+    while True:
+        yield theta
+        a, c = affine(kind(theta))
+        x = a * event.inputs(rng.standard_normal((len(event.laws), PILOT))) + c
+        x = x[:, event.hits(x)]
+        unit = theta if kind is Scaling else max(spread, abs(theta))
+        step = newton_step(log_weight(x, theta), partial(log_weight, x), theta, unit)
+        while step and _missed(event, *affine(kind(theta + step))):
+            step = step / 2 if abs(step) > 1e-4 * unit else 0.0
+        theta += step
