@@ -7,10 +7,10 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from support import assert_close
 
 import rarely
 from rarely.cli import main
-from support import assert_close
 
 FILES = {
     "m.tra": "4 4\n0 1 1\n0 2 3\n2 0 1\n2 3 1\n",
@@ -41,7 +41,7 @@ def run(tmp_path, monkeypatch, capsys):
         ("m.tra --kind ctmc --start 0 --target lost --target 3 --avoid 0", 0.625),
         ("m.tra --kind ctmc --start 0 --target !safe --avoid 0", 0.625),
         ("m.tra --kind ctmc --start 0 --target goal --labels other.lab", 0.6),
-        ("named.csv --start up --target 1 --avoid up", 0.25),
+        ("named.csv --start up --target 2 --avoid up", 0.25),
         ("numbered.csv --start 1 --target 2 --avoid 1", 0.25),
         ("tiny.csv --start 0 --target 2", "1e-600"),
     ],

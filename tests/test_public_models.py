@@ -4,9 +4,9 @@ import csv
 from pathlib import Path
 
 import pytest
+from support import assert_close
 
 from rarely import Chain, Hitting
-from support import assert_close
 
 MODELS = Path(__file__).parents[1].parent / "shared" / "models"
 if not (MODELS / "answers.csv").exists():

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from rarely import Chain, RarelyWarning
-from rarely.markov._files import _source
+from rarely.markov._files import _explicit, _source
 
 P = [[0, 0.25, 0.75], [0.5, 0, 0.5], [0, 0, 1]]
 MOVES = "0 1 0.25\n0 2 0.75\n1 0 0.5\n1 2 0.5\n2 2 1\n"
@@ -187,6 +187,15 @@ def test_no_cut_goes_unnoticed(write, name, text):
     for end in range(len(text)):
         with warnings.catch_warnings(action="error"), pytest.raises((ValueError, RarelyWarning)):
             Chain.read(write(name, text[:end]), kind="ctmc")
+
+
+@pytest.mark.parametrize("batch", [1, 2, 5])
+def test_batches_may_end_anywhere(write, monkeypatch, batch):
+    monkeypatch.setattr(_explicit, "BATCH", batch)
+    check(Chain.read(write("m.pexp", PEXP)), labelled=True)
+    check(Chain.read(write("m.drn", DRN)), labelled=True)
+    with pytest.raises(ValueError, match="line 22.*decision process"):
+        Chain.read(write("m.drn", DRN + "\taction 1\n"))
 
 
 def test_a_path_is_needed():

@@ -10,10 +10,10 @@ import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support import assert_close
 
 from rarely import Chain, Hitting, RarelyWarning
 from rarely.markov._files import _cells
-from support import assert_close
 
 EXAMPLES = Path(__file__).parents[1] / "data" / "examples"
 P = [[0.5, 0.25, 0.25], [0.1, 0.9, 0], [0, 0, 1]]
@@ -93,7 +93,7 @@ def test_spellings(read, spelling, text, states):
         (NUMBERED, [1, 2, 3]),
         (NUMBERED[1:], [1, 2, 3]),
         ("n,30,10,20\n10.0,.25,.5,.25\n20,0,.1,.9\n30,1,0,0", [10, 20, 30]),
-        ("from,to,p\n9,9,1\n2,2,.5\n2,5.0,.25\n2,9,.25\n5,2,.1\n5,5,.9", [2, 5, 9]),
+        ("from,to,p\n9,9,1\n2,2,.5\n2,5.0,.25\n2,9,.25\n5e+00,2,.1\n5,5,.9", [2, 5, 9]),
         (",00,01,10\n00,.5,.25,.25\n01,.1,.9,0\n10,0,0,1", ["00", "01", "10"]),
         (",AA,aa,Aa\nAA,.5,.25,.25\nAa,.1,0,.9\naa,0,1,0", ["AA", "Aa", "aa"]),
         (",a,b,c,Sum,note\na,.5,.25,.25,1,new\nb,.1,.9,0,1,\nc,0,0,1,1,\nFrom a survey", "abc"),
@@ -138,6 +138,7 @@ def test_rates(read, text, kind):
         (RATE_LIST.replace("2000", "10⁵"), None, "line 3.*not a finite number"),
         (RATE_LIST.replace("2000", '"2,000"'), None, "line 3.*thousands"),
         (european(RATE_LIST).replace("2000", "2.000"), None, "line 3.*thousands"),
+        (RATE_LIST.replace("2000", '"2,000.5"'), None, "line 3.*thousands"),
         (RATE_LIST.replace("1.5", "1,5"), None, "line 2.*decimal comma"),
         (GENERATOR.replace("0.25", "0,25"), None, "line 3.*decimal comma"),
         (RATE_LIST.replace("a,c", ",c"), None, "line 3.*both its states"),
@@ -156,6 +157,7 @@ def test_rates(read, text, kind):
         (NAMED.replace("a,b,c", "x,y,z"), None, "same names"),
         (NAMED + "a,1,0,0", None, "line 5.*second row"),
         (",a,total\na,0,2\ntotal,3,0", "ctmc", "rename it"),
+        ("total,sum\n0,1\n1", None, "line 3.*truncated"),
         ("0.5,0.1\n0.5,0.9", None, "transpose"),
         ("-2,3\n2,-3", "ctmc", "transpose"),
         ("-1,1.001\n1,-1.001", None, "transpose"),
@@ -183,8 +185,12 @@ def test_a_list_warns_of_what_may_be_a_slip(read, text, matrix, message):
 
 
 def test_names_in_doubt_give_warnings(read):
-    with pytest.warns(RarelyWarning, match="both 'b' and 'B'"):
-        read(RATE_LIST.replace("b,c", "B,c"))
+    for slip in ("Degraded", "degraded.", "degarded"):
+        with pytest.warns(RarelyWarning, match=f"'{slip}'.*misspelling of 'degraded'"):
+            read(RATE_LIST.replace("b", "degraded").replace("degraded,c", f"{slip},c"))
+    assert len(read("from,to,rate\nstage 0,stage 1,1\nstage 1,stage 1,0")) == 2
+    with pytest.warns(RarelyWarning, match="line 3.*diagonal.*header"):
+        read("0,1,5\n1,0,2\n1,2,4", kind="ctmc")
     with pytest.warns(RarelyWarning, match="read as names"):
         read(",1,2\n1,,3\n2,4,", kind="ctmc")
 
@@ -235,6 +241,16 @@ def test_any_matrix_of_rates_comes_back(tmp_path_factory, values, names, delimit
     np.testing.assert_allclose(entries(Chain.read(path, kind="ctmc")), rates, rtol=1e-14)
 
 
+def test_a_long_list_is_the_same_across_batches(read):
+    """Only late in the file do a name in words and a telling decimal comma appear."""
+    size = 12_000
+    lines = [f"{k};{k + 1};1,125" for k in range(size)]
+    chain = read("\n".join(["from;to;rate", *lines, f"{size};end;0,5", "end;0;2"]))
+    assert chain.states == [*range(size + 1), "end"]
+    assert chain.probabilities.indices.tolist() == [*range(1, size + 2), 0]
+    assert chain._exit_rates.tolist() == [1.125] * size + [0.5, 2]
+
+
 def workbook(path, **sheets):
     book = openpyxl.Workbook()
     for title, rows in sheets.items():
@@ -256,8 +272,8 @@ def test_the_one_sheet_with_a_chain_is_read(tmp_path):
     book["old"].sheet_state = "hidden"
     book.save(path)
     check(Chain.read(path), P, range(3))
+    path.write_bytes(path.read_bytes()[:-200])
     with pytest.raises(ValueError, match="truncated"):
-        path.write_bytes(path.read_bytes()[:-200])
         Chain.read(path)
 
 

@@ -56,10 +56,10 @@ def _parser() -> _Parser:
     add("--within", metavar="N", type=_steps, help="at most N steps (jumps, for rates)")
     add("--json", action="store_true", help="print probability (a string) and log10 as JSON")
 
-    about = "run the notebooks of a copy of the project, to remake its figures and results"
+    about = "run the notebooks, and write them with their figures and tables"
     reproduce = commands.add_parser("reproduce", help=about, description=f"{about.capitalize()}.")
     reproduce.set_defaults(run=_reproduce)
-    reproduce.add_argument("folder", metavar="DIR", type=Path, help="the folder to work in")
+    reproduce.add_argument("folder", metavar="DIR", type=Path, help="a new or empty folder")
     return parser
 
 

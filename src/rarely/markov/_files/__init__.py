@@ -45,7 +45,7 @@ def read_chain(path: Any, kind: str | None, labels: Any) -> dict[str, Any]:
             if not model.labels and not label_files:
                 label_files = [file for file in files if file.suffix == ".lab"] or _beside(path)
         else:
-            model = _table(Model(source.name), _cells.text_rows(source), kind)
+            model = _table(Model(source.name, typed=True), _cells.text_rows(source), kind)
     if label_files:
         if not isinstance(model.states, range):
             raise ValueError(f"labels go with states numbered from 0, but {path} names its states")
@@ -92,7 +92,7 @@ def _table(model: Model, rows: Iterable[_cells.Row], kind: str | None) -> Model:
         if found := list_columns(row[1]):
             read_list(model, row, found, chain(head[h + 1 :], rows), kind)
             return model
-    read_grid(model, [*head, *rows])
+    read_grid(model, [*head, *rows], kind)
     return model
 
 
@@ -102,7 +102,8 @@ def _workbook(source: Source, kind: str | None) -> Model:
     for title, rows in _cells.sheets(source).items():
         try:
             if rows:
-                models[title] = _table(Model(f"{source.name}, sheet {title!r}", "row"), rows, kind)
+                model = Model(f"{source.name}, sheet {title!r}", "row", typed=True)
+                models[title] = _table(model, rows, kind)
         except NoTableError as error:
             faults.append(str(error))
     if len(models) > 1:

@@ -4,18 +4,19 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from decimal import Decimal
+from itertools import compress, islice
+from typing import NoReturn
 
 import numpy as np
 
 from rarely._checks import warn
 from rarely._jit import Ints
-from rarely.markov._files._model import Model
-from rarely.markov._files._numbers import number
+from rarely.markov._files._model import BATCH, Model
 from rarely.markov._files._source import Source
 
 Lines = Iterator[tuple[int, str]]
 _SECTION = re.compile(r"\s*# (States|Labels|Reward)")
-_STATE = re.compile(r"\s*state\s+(\d+)\s*(?:!(\S+))?\s*(?:\[[^]]*\])?\s*(?:!(\S+))?([^\[]*)")
+_STATE = re.compile(r"(?m)^state[ \t]+(\d+) *(?:!(\S+) *)?(?:\[.*?\] *)?(?:!(\S+))?(.*)")
 _LABEL = re.compile(r'"([^"]*)"|(\S+)')
 
 
@@ -23,30 +24,28 @@ def read_tra(source: Source) -> Model:
     """A `.tra` file of either tool, or PRISM's `.pexp`."""
     model, lines = Model(source.name), enumerate(source.lines(), 1)
     promised = _tra_header(model, lines)
-    add, line, section = model.add, 1, None
+    pending, line, section = model.pending, 1, None
     for line, text in lines:
         words = text.split()
-        if not words or words[0][0] == "#":
+        if "#" in text and words[0][0] == "#":
             if section := _SECTION.match(text):
                 break
-            continue
-        try:
-            if ":" in words[1]:
-                for entry in words[1:]:
-                    value, target = entry.split(":")[:2]
-                    add(int(words[0]), int(target), number(value), line)
-            elif len(words) == 3 or (len(words) == 4 and words[3][0] not in "0123456789."):
-                add(int(words[0]), int(words[1]), number(words[2]), line)
-            else:
-                raise IndexError
-        except (ValueError, IndexError, OverflowError) as error:
-            if len(words) > 1 or promised is None or not words[0].isdecimal():  # not an empty row
-                raise _unreadable(model, line, text, "from to value", error) from None
-    if promised is None and model.values:
-        size = max(int(np.max(model.sources)), int(np.max(model.targets)), 0) + 1
+        elif len(words) > 1 and ":" in words[1]:
+            for entry in words[1:]:
+                value, _, target = entry.partition(":")
+                pending += words[0], target.partition(":")[0], value, line
+        elif len(words) == 3 or (len(words) == 4 and words[3][0] not in "0123456789."):
+            pending += words[0], words[1], words[2], line
+        elif words and not (len(words) == 1 and promised is not None and words[0].isdecimal()):
+            raise _unreadable(model, line, text, "from to value")  # a lone number is an empty row
+        if len(pending) > BATCH:
+            model.flush()
+    model.close()
+    if promised is None:
+        size = int(max(model.sources.max(initial=0), model.targets.max(initial=0))) + 1
         model.check_size(line, size)
         model.states = range(size)
-    elif promised is not None and promised != len(model.values):
+    elif promised != len(model.values):
         fault = "is truncated" if len(model.values) < promised else "has too many lines"
         count = f"its header promises {promised:,} transitions, not {len(model.values):,}"
         raise model.error(line, f"the file {fault}: {count}")
@@ -84,10 +83,9 @@ def _tra_header(model: Model, lines: Lines) -> int | None:
     raise ValueError(f"{model.name} holds no transitions")
 
 
-def _unreadable(model: Model, line: int, text: str, form: str, error: object = "") -> ValueError:
-    cause = f": {error}" if str(error).startswith("'") else ""  # only those of number() are clear
+def _unreadable(model: Model, line: int, text: str, form: str) -> ValueError:
     cut = "" if text.endswith("\n") else ". The file seems truncated."
-    return model.error(line, f"expected '{form}', not {text.strip()!r:.60}{cause}{cut}")
+    return model.error(line, f"expected '{form}', not {text.strip()!r:.60}{cut}")
 
 
 def read_labels(name: str, lines: Lines, size: int) -> dict[str, Ints]:
@@ -124,31 +122,35 @@ def read_labels(name: str, lines: Lines, size: int) -> dict[str, Ints]:
 
 def read_drn(source: Source) -> Model:
     """Storm's direct encoding, in which each state carries its labels."""
-    model, lines = Model(source.name), enumerate(source.lines(), 1)
-    line, placeholders = _drn_header(model, lines)
+    model, file = Model(source.name), source.lines()
+    line, placeholders = _drn_header(model, enumerate(file, 1))
     members: dict[str, list[int]] = defaultdict(list)  # by the text that lists the labels
-    add, state, actions, exit_rate = model.add, -1, 0, None
-    for line, text in lines:
-        words = text.split()
-        try:
-            if not words or words[0][0] == "/":
-                continue
-            if words[0] == "action":
-                actions += 1
-            elif words[0] != "state":
-                target, value = text.split(":")
-                value = value.strip()
-                add(state, int(target), number(placeholders.get(value, value)), line)
-            elif (match := _STATE.fullmatch(text)) and int(match[1]) == state + 1:
-                state, actions, exit_rate = state + 1, 0, match[2] or match[3]
-                members[match[4]].append(state)
-            else:
-                raise ValueError
-        except (ValueError, OverflowError) as error:
-            form = f"target : value' or 'state {state + 1}"
-            raise _unreadable(model, line, text, form, error) from None
-        if actions > 1:
-            raise model.error(line, f"state {state} has a choice of actions: a decision process")
+    state, chosen, exit_rate = -1, -1, ""
+    # With up to three lines to a transition, lines are sorted by their first letter in bulk.
+    while batch := list(map(str.lstrip, islice(file, BATCH))):
+        starts, lines = np.array(batch, "U1"), line + 1 + np.arange(len(batch))
+        owners = state + np.cumsum(starts == "s")
+        is_move = np.strings.isdecimal(starts)
+        heads = _STATE.findall("".join(compress(batch, (starts == "s").tolist())))
+        parts = "".join(compress(batch, is_move.tolist())).replace("\n", ":").split(":")
+        if (
+            [int(head[0]) for head in heads] != list(range(state + 1, owners[-1] + 1))
+            or len(parts) != 2 * is_move.sum() + (not parts[-1])
+            or not (is_move | np.isin(starts, ["s", "a", "/", ""])).all()
+        ):
+            _refuse_drn(model, batch, line + 1, state)
+        texts = parts[1::2]
+        texts = [placeholders.get(text.strip(), text) for text in texts] if placeholders else texts
+        model.add(owners[is_move], parts[:-1:2] if texts else [], texts, lines[is_move])
+        choosers = np.append(chosen, owners[starts == "a"])
+        for k in np.flatnonzero(np.diff(choosers) == 0):
+            fault = f"state {choosers[k]} has several actions, so this is a decision process"
+            raise model.error(lines[starts == "a"][k], fault)
+        for _, before, after, listed in heads:
+            state, exit_rate = state + 1, before or after
+            members[listed].append(state)
+        line, chosen = line + len(batch), choosers[-1]
+    model.close()
     if state + 1 != len(model.states):
         fault = "is truncated" if state < len(model.states) else "has too many states"
         count = f"it promises {len(model.states):,} states, not {state + 1:,}"
@@ -160,8 +162,18 @@ def read_drn(source: Source) -> Model:
     for text, states in members.items():
         for quoted, bare in _LABEL.findall(text):
             labels[quoted or bare] += states
-    model.labels = {label: np.unique(states) for label, states in labels.items()}
+    model.labels = {label: np.sort(states) for label, states in labels.items()}
     return model
+
+
+def _refuse_drn(model: Model, batch: list[str], first: int, state: int) -> NoReturn:
+    """Find the line that spoilt a batch."""
+    for line, text in enumerate(batch, first):
+        if (head := _STATE.match(text)) and int(head[1]) == state + 1:
+            state += 1
+        elif not re.fullmatch(r"(\d[^:]*:[^:\n]*|[a/].*)?\n?", text):
+            raise _unreadable(model, line, text, f"target : value' or 'state {state + 1}")
+    raise model.error(first, "the lines from here on are not DRN")
 
 
 def _drn_header(model: Model, lines: Lines) -> tuple[int, dict[str, str]]:
@@ -193,11 +205,11 @@ def _drn_header(model: Model, lines: Lines) -> tuple[int, dict[str, str]]:
     raise ValueError(f"{model.name} is truncated, or is not DRN: it has no @model")
 
 
-def _is_whole(model: Model, state: int, exit_rate: str | None) -> bool:
+def _is_whole(model: Model, state: int, exit_rate: str) -> bool:
     """Do the state's moves add up to its exit rate, as far as that was printed?"""
-    total = np.asarray(model.values)[np.asarray(model.sources) == state].sum()
+    total = model.values[model.sources == state].sum()
     try:
-        printed = Decimal(exit_rate or "")
+        printed = Decimal(exit_rate)
         rounding = 0.5 * 10.0 ** int(printed.as_tuple().exponent)
     except (ArithmeticError, ValueError):  # none, or a fraction
         return bool(total)

@@ -7,12 +7,13 @@ import numpy as np
 
 from rarely._checks import warn
 from rarely.markov._files._cells import Row
-from rarely.markov._files._model import RATES_HINT, Model
+from rarely.markov._files._model import BATCH, RATES_HINT, Model
 from rarely.markov._files._names import TOTAL, as_states, tidy
-from rarely.markov._files._numbers import Marks, is_number
+from rarely.markov._files._numbers import cell_number, is_number
 
 HEAD = 40  # rows in which the header is looked for
 _BLANK = {"", "-", "–", "—"}
+_ZERO = _BLANK | {"0"}
 _LIST = "A list needs the header from,to,probability or from,to,rate."
 Layout = tuple[list[Row], Sequence[int], Sequence[str] | None]  # rows, columns and names, by state
 
@@ -21,35 +22,38 @@ class NoTableError(ValueError):
     """Nothing here has the shape of a chain, so another sheet may."""
 
 
-def read_grid(model: Model, rows: list[Row]) -> None:
+def read_grid(model: Model, rows: list[Row], kind: str | None) -> None:
     """Fill `model` from the matrix among `rows`."""
     for _, cells in rows:
         cells[:] = map(str.strip, cells)
     rows, columns, names = _named(model, rows) or _unnamed(model, rows)
     model.states = range(len(rows)) if names is None else as_states(names)
     model.is_matrix = True
-    marks, width = Marks(), max(columns) + 1
+    pending, width = model.pending, max(columns) + 1
     for i, (line, cells) in enumerate(rows):
         if len(cells) < width:
             fault = f"{len(cells)} cells where {width} are needed. Is the file truncated?"
             raise model.error(line, f"{fault} An empty cell keeps its separator.")
-        try:
-            for j, k in enumerate(columns):
-                if (text := cells[k]) != "0" and text not in _BLANK:
-                    model.add(i, j, marks.read(text, line), line)
-        except ValueError as error:
-            raise model.error(line, f"in column {k + 1}, {error}") from None
-        if not model.sources or model.sources[-1] != i:
-            model.add(i, i, 0.0, line)  # so that a message can name the line of an empty row
-    if doubt := marks.doubt():
-        raise model.error(*doubt)
+        pending += i, i, "0", line  # so that a message can name the line of an empty row
+        for j, k in enumerate(columns):
+            if cells[k] not in _ZERO:
+                pending += i, j, cells[k], line
+        if len(pending) > BATCH:
+            model.flush()
+    model.close()
     model.check_moves()
     _judge_sums(model)
+    if (kind or model.kind) == "ctmc":  # a list or a shifted block, read as a matrix, shows here
+        for line in model.lines[(model.sources == model.targets) & (model.values > 0)][:1]:
+            warn(
+                f"{model.at(line)}: a positive entry on the diagonal was ignored. Is this a "
+                f"matrix of rates? {_LIST}"
+            )
 
 
 def _judge_sums(model: Model) -> None:
     """Tell a generator from probabilities, and either from its transpose."""
-    values, size = np.asarray(model.values), len(model.states)
+    values, size = model.values, len(model.states)
     by_row, by_column = (np.bincount(ends, values, size) for ends in (model.sources, model.targets))
     transposed = "Each row must hold the moves out of one state: transpose the matrix."
     if (values < 0).any():
@@ -86,11 +90,10 @@ def _header(rows: list[Row]) -> tuple[int, int] | None:
             down = [name for name in column[h + 1 :] if name]
             across = [tidy(cell).casefold() for k, cell in enumerate(cells) if cell and k != c]
             shared = {*across} & {*down} - _BLANK
-            if all(map(is_number, shared)) and not (
-                c == used[0] and _numbers_are_names(column[h], across, down)
+            if len(shared) > most and (
+                not all(map(is_number, shared))
+                or (c == used[0] and _numbers_are_names(column[h], across, down))
             ):
-                shared = set()
-            if len(shared) > most:
                 best, most = (h, c), len(shared)
     return best
 
@@ -169,9 +172,7 @@ def _named(model: Model, rows: list[Row]) -> Layout | None:
 
 
 def _is_total(cells: list[str], columns: dict[str, int], total: str) -> bool:
-    read = {
-        key: Marks().read(cells[k], 0) for key, k in columns.items() if is_number(_cell(cells, k))
-    }
+    read = {key: cell_number(cells[k]) for key, k in columns.items() if is_number(_cell(cells, k))}
     stated = read.pop(total, 0.0)
     return abs(stated - sum(read.values())) <= 0.02 * sum(map(abs, read.values()))
 
@@ -209,7 +210,7 @@ def _unnamed(model: Model, rows: list[Row]) -> Layout:
             raise NoTableError(f"{model.at(body[0][0])}: {fault}")
         names, columns = side, range(low + 1, max(high, min(width, low + 1 + size)))
     elif headed:
-        titles = [k for k in titles if not TOTAL.fullmatch(above[k])]
+        titles = [k for k in titles if not TOTAL.fullmatch(above[k])] or titles
         if low >= titles[0] and high <= max(k for k, cell in enumerate(above) if cell) + 1:
             low, high = titles[0], titles[-1] + 1
         names, columns = [tidy(above[k]) for k in titles], range(min(low, titles[0]), high)

@@ -1,17 +1,14 @@
 """A table with one move to a row: from, to, and a probability or a rate."""
 
 import re
-from array import array
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from rarely._checks import warn
 from rarely.markov._files._cells import Row
-from rarely.markov._files._model import Model
-from rarely.markov._files._names import TOTAL, as_states, tidy
-from rarely.markov._files._numbers import Marks
+from rarely.markov._files._model import BATCH, Model
+from rarely.markov._files._names import TOTAL, Names, alike
 
 _HEADINGS = {
     "from": r"(state )?(from|source|src|origin|current)( ?state)?",
@@ -47,73 +44,60 @@ def read_list(
     model.kind = next((k for k in ("dtmc", "ctmc") if v in found[k]), None)
     percent = bool(re.search("(?i)%|percent", header[v]))
     width = max(k for k, cell in enumerate(header) if cell.strip()) + 1
-    index: dict[str, int] = {}  # by every spelling
-    names: list[str] = []
+    full, unit = len(header), next(iter(found["unit"]), None)
     units: set[str] = set()
-    marks, unit_columns = Marks(), found["unit"]
-
-    def enter(text: str) -> int:
-        if not (name := tidy(text)):
-            raise ValueError("a move needs both its states, but a cell is empty")
-        index[text] = state = index.setdefault(name, len(names))
-        if state == len(names):
-            names.append(name)
-        return state
-
+    names, pending = Names(), model.pending
+    model.encode = names.encode
     for line, cells in rows:
-        try:
-            if len(cells) > width and (
-                cells[width].strip()[:1].isdecimal() or (v < width - 1 and len(cells) > len(header))
-            ):
-                raise ValueError("more cells than the header has. Is a decimal comma unquoted?")
-            source, target, text = cells[i], cells[j], cells[v].strip()
-            if not text:
-                raise ValueError(f"the {header[v].strip()} is empty; write 0 for no move")
-            value = marks.read(text + "%" if percent and text[-1] != "%" else text, line)
-            if not (source and target):
-                raise ValueError("a move needs both its states, but a cell is empty")
-            a = index[source] if source in index else enter(source)
-            model.add(a, index[target] if target in index else enter(target), value, line)
-            for k in unit_columns:
-                units.add(cells[k].strip().lower())
-                if len(units) > 1:
-                    raise ValueError(f"the units differ, {sorted(units)}; use one throughout")
-        except (ValueError, IndexError) as error:
-            first = next(cell.strip() for cell in cells if cell.strip())
-            is_total = TOTAL.fullmatch(first) and not all(cells[k : k + 1] > [""] for k in (i, j))
-            if not (is_total or cells == header or (first[0] == "#" and first[1:2] in "# ")):
-                short = "too few cells for a move. Is the file truncated? A note starts with '# '."
-                raise model.error(line, short if type(error) is IndexError else error) from None
-    if doubt := marks.doubt():
-        raise model.error(*doubt)
-    _number_states(model, names)
+        is_plain = len(cells) == full and (full == width or not cells[width])
+        if not (is_plain and cells[i] and cells[j] and cells[v]) and not _is_move(
+            model, (line, cells), (i, j, v), width, full
+        ):
+            continue
+        pending += cells[i], cells[j], cells[v].rstrip("% ") + "%" if percent else cells[v], line
+        if unit is not None:
+            units.add("".join(cells[unit : unit + 1]).strip().lower())
+            if len(units) > 1:
+                raise model.error(line, f"the units differ, {sorted(units)}; use just one")
+        if len(pending) > BATCH:
+            model.flush()
+    model.close()
+    model.states, (model.sources, model.targets) = names.decode(model.sources, model.targets)
+    if not isinstance(model.states, range) and "" in model.states:
+        raise ValueError(f"{model.where(model.states.index(''))} has no name")
     model.check_moves()
-    _warn_of_slips(model, names)
+    _warn_of_slips(model)
 
 
-def _number_states(model: Model, names: list[str]) -> None:
-    """Numbered states go in the order of their numbers, others in the order they appear."""
-    states: Any = as_states(names)
-    if isinstance(states, list) and all(isinstance(state, int) for state in states):
-        order, rank = np.unique(np.array(states, dtype=np.int64), return_inverse=True)
-        model.sources = array("q", rank[model.sources].astype(np.int64).tobytes())
-        model.targets = array("q", rank[model.targets].astype(np.int64).tobytes())
-        states = range(len(order)) if (order == np.arange(len(order))).all() else order.tolist()
-    model.states = states
+def _is_move(model: Model, row: Row, columns: tuple[int, int, int], width: int, full: int) -> bool:
+    """False for a total or a note. `width` cells of the header have names, of `full` in all."""
+    line, cells = row
+    first = next(cell for cell in cells if cell.strip()).strip()
+    if not all(k < len(cells) and cells[k].strip() for k in columns):
+        if TOTAL.fullmatch(first) or first[0] == "#":
+            return False
+        fault = "a move needs both its states and a number, 0 if need be. Is the file truncated?"
+        raise model.error(line, f"{fault} A note starts with #.")
+    spills = len(cells) > full and columns[2] < width - 1
+    if spills or (len(cells) > width and cells[width].strip()[:1].isdecimal()):
+        raise model.error(line, "more cells than the header has. Is a decimal comma unquoted?")
+    return True
 
 
-def _warn_of_slips(model: Model, names: list[str]) -> None:
+def _warn_of_slips(model: Model) -> None:
     """A list has no shape that a repeated line or a misspelt name would break."""
-    sources, targets = np.asarray(model.sources), np.asarray(model.targets)
-    moves = sources * len(names) + targets
-    order = np.argsort(moves, kind="stable")
-    for k in order[1:][np.diff(moves[order]) == 0][:1]:
+    sources, targets = model.sources, model.targets
+    size = len(model.states)
+    moves = sources * size + targets
+    ordered = np.sort(moves)
+    for repeat in ordered[1:][np.diff(ordered) == 0][:1]:
+        k = int(np.flatnonzero(moves == repeat)[1])
         move = f"from {model.states[sources[k]]!r} to {model.states[targets[k]]!r}"
         warn(f"{model.at(model.lines[k])}: the move {move} comes again. Repeats were added up.")
     model.warn_of_dead_ends()
-    unentered = np.flatnonzero(np.bincount(targets, minlength=len(names)) == 0)
-    spellings = {str(model.states[i]).lower(): str(model.states[i]) for i in unentered.tolist()}
-    for name in names if spellings else ():
-        if (twin := spellings.get(name.lower(), name)) != name:
-            warn(f"{model.name} has both {name!r} and {twin!r}, which were read as two states.")
-            break
+    if size <= 2000:  # few enough to have been typed
+        names = [str(state) for state in model.states]
+        for i in np.flatnonzero(np.bincount(targets, minlength=size) == 0)[:20].tolist():
+            name = names[i]
+            if twin := next((other for other in names if alike(name, other)), None):
+                warn(f"{model.name} has no move into {name!r}. Is it a misspelling of {twin!r}?")

@@ -1,7 +1,7 @@
 """What every reader fills in: the moves of a file, each with its line."""
 
-from array import array
-from collections.abc import Hashable, Sequence
+import re
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,29 +10,56 @@ import scipy
 from rarely._checks import warn
 from rarely._jit import Ints
 from rarely.markov import _matrix
+from rarely.markov._files._numbers import Numbers
 
+BATCH = 20_000
 KINDS = {"dtmc": "probabilities", "ctmc": "rates"}
 RATES_HINT = 'If these are rates, say so with kind="ctmc" (--kind ctmc on the command line).'
+
+
+def integers(texts: list[Any]) -> Ints:
+    return np.array(texts, np.int64)
 
 
 class Model:
     """A chain as a file states it, before its rows are checked."""
 
-    def __init__(self, name: str, unit: str = "line") -> None:
+    def __init__(self, name: str, unit: str = "line", *, typed: bool = False) -> None:
         self.name, self.unit = name, unit
         self.kind: str | None = None  # as the file says
         self.states: Sequence[Hashable] = range(0)
         self.labels: dict[str, Ints] = {}
         self.hint = RATES_HINT
         self.is_matrix = False  # a matrix has every row, so an empty one is not taken as absorbing
-        self.sources, self.targets, self.lines = array("q"), array("q"), array("q")
-        self.values = array("d")
+        # Source, target, entry and line of each move in turn: text converts fastest in batches.
+        self.pending: list[Any] = []
+        self.encode: Callable[[list[Any]], Ints] = integers
+        self._numbers = Numbers(self.error, typed=typed)
+        self._batches: list[tuple[Any, ...]] = []
 
-    def add(self, source: int, target: int, value: float, line: int) -> None:
-        self.sources.append(source)
-        self.targets.append(target)
-        self.values.append(value)
-        self.lines.append(line)
+    def flush(self) -> None:
+        self.add(*(self.pending[k::4] for k in range(4)))
+        self.pending.clear()
+
+    def add(self, sources: Any, targets: list[Any], texts: list[str], lines: Any) -> None:
+        try:
+            ends = self.encode(sources), self.encode(targets)
+        except (ValueError, OverflowError):
+            for *states, line in zip(sources, targets, lines, strict=True):
+                if not all(re.fullmatch(r"\s*\d{1,18}\s*", str(state)) for state in states):
+                    raise self.error(
+                        line, f"from {states[0]} to {states[1]!s:.40} is no move between states"
+                    ) from None
+            raise
+        self._batches.append((*ends, self._numbers.read(texts, lines), np.array(lines, np.int32)))
+
+    def close(self) -> None:
+        """Turn all that was read into arrays."""
+        self.flush()
+        self._numbers.check_marks()
+        columns = map(np.concatenate, zip(*self._batches, strict=True))
+        self.sources, self.targets, self.values, self.lines = columns
+        self._batches.clear()
 
     def at(self, line: int) -> str:
         return f"{self.name}, {self.unit} {line}"
@@ -70,21 +97,21 @@ class Model:
 
     def check_moves(self) -> None:
         """Refuse a move to no state, or a negative one, before any are added together."""
-        if not self.values and not self.is_matrix:
+        if not len(self.values):
             raise ValueError(f"{self.name} holds no transitions")
         size = len(self.states)
-        self.check_size(self.lines[-1] if self.lines else 1, size, len(self.values))
-        sources, targets = np.asarray(self.sources), np.asarray(self.targets)
+        self.check_size(self.lines[-1], size, len(self.values))
+        sources, targets = self.sources, self.targets
         for ends in (sources, targets):
             for k in np.flatnonzero((ends < 0) | (ends >= size)):
                 fault = f"there is no state {ends[k]}; the states are 0 to {size - 1}"
                 raise self.error(self.lines[k], fault)
-        for k in np.flatnonzero((np.asarray(self.values) < 0) & (sources != targets)):
+        for k in np.flatnonzero((self.values < 0) & (sources != targets)):
             move = f"from {self.states[sources[k]]!r} to {self.states[targets[k]]!r}"
             raise self.error(self.lines[k], f"the entry {move} is negative, {self.values[k]:g}")
 
     def where(self, row: int) -> str:
-        lines = np.asarray(self.lines)[np.asarray(self.sources) == row]
+        lines = self.lines[self.sources == row]
         return f"state {self.states[row]!r} ({self.at(lines[0]) if len(lines) else self.name})"
 
     def arguments(self, kind: str | None) -> dict[str, Any]:
@@ -94,7 +121,7 @@ class Model:
         continuous = (kind or self.kind) == "ctmc"
         shape = (len(self.states),) * 2
         moves = np.asarray(self.sources, np.int32), np.asarray(self.targets, np.int32)
-        matrix = scipy.sparse.csr_array((np.asarray(self.values), moves), shape=shape)
+        matrix = scipy.sparse.csr_array((self.values, moves), shape=shape)
         if not continuous and not self.is_matrix and len(ends := self.dead_ends().astype(np.int32)):
             matrix = matrix + scipy.sparse.csr_array((np.ones(len(ends)), (ends, ends)), shape)
         matrix.sum_duplicates()

@@ -4,47 +4,48 @@ import math
 import re
 import sys
 import unicodedata
+from collections.abc import Callable
+
+import numpy as np
+
+from rarely._jit import Floats
 
 _SMALLEST = sys.float_info.min
-_GROUPED = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
-_SPREADSHEET = str.maketrans({",": ".", "−": "-", "–": "-", "⁄": "/"})
+_GROUPED = re.compile(r"\n *(-?[1-9]\d{0,2}([.,])\d{3}) *(?=\n)")
+_TYPOGRAPHIC = str.maketrans({"−": "-", "–": "-", "⁄": "/"})
 
 
-def number(text: str, written: str = "") -> float:
-    """A decimal or a fraction that a double can hold."""
-    top, slash, bottom = text.partition("/")
+def number(text: str) -> float:
+    """A decimal or a fraction that a double can hold; otherwise an error that says what it is."""
+    top, slash, bottom = text.strip().partition("/")
     try:
-        if not slash:
-            value = float(text)
-        elif top.isdecimal() and bottom.isdecimal():  # exact exports exceed a double in both parts
+        if top.isdecimal() and bottom.isdecimal():  # exact exports exceed a double in both parts
             value = int(top) / int(bottom)
         else:
-            value = float(top) / float(bottom)
+            value = float(top) / float(bottom) if slash else float(top)
     except (ValueError, ArithmeticError):
         value = math.nan
     if _SMALLEST <= abs(value) < math.inf:
         return value
+    if re.fullmatch(r"-?[1-9]\d{0,2}([ .']\d{3})+(\.\d+)?", top):
+        raise ValueError("must be written without thousands separators")
     if not math.isfinite(value):
-        raise ValueError(f"{written or text!r:.60} is not a finite number")
+        raise ValueError("is not a finite number")
     if re.match(r"[^eE]*[1-9]", top):
-        raise ValueError(f"{written or text!r:.60} is below the least entry, {_SMALLEST:.1e}")
+        raise ValueError(f"is below the least entry, {_SMALLEST:.1e}")
     return 0.0
 
 
 def cell_number(text: str) -> float:
     """The same, also with a decimal comma, a percent sign or typographic signs."""
-    if text.isascii():
-        plain = text.replace(",", ".")
-    else:
-        # Only widths and fractions are folded: 10⁵ must not become 105.
-        raised = re.search("[²³¹⁰-₟]|\\d[¼-¾⅐-⅞]", text)
-        plain = (text if raised else unicodedata.normalize("NFKC", text)).translate(_SPREADSHEET)
-    if not plain.endswith("%"):
-        return number(plain, text)
-    plain = plain[:-1].rstrip()
-    if "e" in plain or "E" in plain or "/" in plain:
-        return number(plain, text) / 100
-    return number(plain + "e-2", text)  # the very double that the plain decimal gives
+    if not text.isascii() and not re.search(r"[²³¹⁰-₟]|\d[¼-¾⅐-⅞]", text):  # 10⁵ is not 105
+        text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHIC)
+    text = text.replace(",", ".").strip()
+    if not text.endswith("%"):
+        return number(text)
+    text = text[:-1].rstrip()
+    # An exponent gives the very double that the plain decimal would.
+    return number(text) / 100 if re.search("[eE/]", text) else number(text + "e-2")
 
 
 def is_number(text: str) -> bool:
@@ -55,27 +56,46 @@ def is_number(text: str) -> bool:
     return True
 
 
-class Marks:
-    """Reads a table's numbers, and refuses a 1,234 or 1.234 that the others leave in doubt."""
+class Numbers:
+    """Reads the entries of one file, a batch at a time."""
 
-    def __init__(self) -> None:
-        self._decimal: set[str] = set()
+    def __init__(self, error: Callable[[int, str], ValueError], *, typed: bool) -> None:
+        self._error, self._typed = error, typed
+        self._decimal_marks: set[str] = set()
         self._doubtful: dict[str, tuple[str, int]] = {}
 
-    def read(self, text: str, line: int) -> float:
-        mark = "," if "," in text else "." if "." in text else ""
-        if mark and len(text) < 9 and _GROUPED.fullmatch(text):
-            self._doubtful.setdefault(mark, (text, line))
-        else:
-            self._decimal.add(mark)
-        return cell_number(text)
+    def read(self, texts: list[str], lines: list[int]) -> Floats:
+        plain = texts
+        if self._typed:
+            joined = "\n".join(["", *texts, ""])
+            self._note_marks(joined, lines)
+            if ("," in joined or "%" in joined) and joined.count("\n") == len(texts) + 1:
+                plain = joined.replace(",", ".").replace("%\n", "e-2\n").split("\n")[1:-1]
+        try:
+            values = np.fromiter(map(float, plain), float, len(texts))
+        except ValueError:
+            values = np.zeros(len(texts))
+        known: dict[str, float] = {}
+        for k in np.flatnonzero(~np.isfinite(values) | (np.abs(values) < _SMALLEST)).tolist():
+            if (text := texts[k]) not in known:
+                try:
+                    known[text] = cell_number(text) if self._typed else number(text)
+                except ValueError as fault:
+                    raise self._error(lines[k], f"{text.strip()!r:.70} {fault}") from None
+            values[k] = known[text]
+        return values
 
-    def doubt(self) -> tuple[int, str] | None:
-        """The line of an ambiguous number, and what to say of it."""
+    def _note_marks(self, joined: str, lines: list[int]) -> None:
+        marks = [mark for _, mark in _GROUPED.findall(joined)]
+        self._decimal_marks |= {mark for mark in ".," if joined.count(mark) > marks.count(mark)}
+        for mark in {*marks} - self._doubtful.keys():
+            first = next(match for match in _GROUPED.finditer(joined) if match[2] == mark)
+            k = min(joined.count("\n", 0, first.start()), len(lines) - 1)
+            self._doubtful[mark] = first[1], lines[k]
+
+    def check_marks(self) -> None:
+        """Refuse a 1,234 or 1.234 that the other entries leave in doubt."""
         for mark, (text, line) in self._doubtful.items():
-            if (self._decimal - {""} or {"."}) != {mark}:
-                return line, (
-                    f"{text!r} may have a decimal mark or a thousands separator. "
-                    f"Write {text.replace(mark, '')} or {text}0."
-                )
-        return None
+            if (self._decimal_marks or {"."}) != {mark}:
+                fault = f"{text!r} may have a decimal mark or a thousands separator"
+                raise self._error(line, f"{fault}. Write {text.replace(mark, '')} or {text}0.")

@@ -99,15 +99,14 @@ def as_utf8(source: Source) -> Source:
             raise ValueError(f"{name} is truncated, or is not {encoding} as it seems") from None
     if b"\0\0" in data[:4096]:
         raise ValueError(f"{name} is not text. Save it as CSV or as xlsx without a password.")
-    if data.isascii():
-        return Source(name, data)
-    text = data.decode(errors="surrogateescape")
-    if stray := re.search("[\udc80-\udcff]", text):
-        line = text.count("\n", 0, stray.start()) + 1
+    try:
+        data.decode()
+    except UnicodeDecodeError as stray:
+        text, line = data.decode(errors="surrogateescape"), data.count(b"\n", 0, stray.start) + 1
         fault = f"{name}, line {line}: the encoding is not UTF-8"
         # Western words have an accent here and there; other scripts have runs of high bytes.
         if re.search("[\udc80-\udcff][^\0-\x7f]{2}", text):
-            raise ValueError(f"{fault}. Save the file as UTF-8 (in Excel, 'CSV UTF-8').")
+            raise ValueError(f"{fault}. Save the file as UTF-8 (in Excel, 'CSV UTF-8').") from None
         warn(f"{fault}, so Windows-1252 was assumed. If names look wrong, save it as UTF-8.")
         western = codecs.decode(bytes(range(128, 256)), "cp1252", "replace")
         data = text.translate(dict(enumerate(western, 0xDC80))).encode()
