@@ -1,3 +1,4 @@
+import matplotlib
 from hypothesis import HealthCheck, settings
 
 # Seeded and quick. No deadline, since the first example may compile a kernel.
@@ -10,3 +11,4 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("rarely")
+matplotlib.use("Agg")

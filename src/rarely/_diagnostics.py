@@ -15,7 +15,7 @@ def tail_index(summary: Summary) -> float:
 
     NaN when there are too few hits to tell.
     """
-    count = min(summary.hits // 5, int(math.sqrt(summary.hits)), len(summary.log_largest) - 1)
+    count = _tail_size(summary)
     if count < 5:
         return math.nan
     return float(np.mean(summary.log_largest[-count:]) - summary.log_largest[-count - 1])
@@ -33,12 +33,17 @@ def doubt(summary: Summary) -> str | None:
             f"{summary.effective_samples:.1f}, from {summary.hits:,} hits), {advice}"
         )
     index = tail_index(summary)
-    if index > _HEAVY and _few_carry_variance(summary):
+    beyond_noise = _HEAVY * (1 + 1.5 / math.sqrt(_tail_size(summary)))  # Hill's error is k/√size
+    if index > beyond_noise and _few_carry_variance(summary):
         return (
             f"A few weights carry the estimate's variance (Pareto tail index {index:.2f}; "
             f"from {_HEAVY} on, the true variance is infinite), {advice}"
         )
     return None
+
+
+def _tail_size(summary: Summary) -> int:
+    return min(summary.hits // 5, int(math.sqrt(summary.hits)), len(summary.log_largest) - 1)
 
 
 def _few_carry_variance(summary: Summary) -> bool:

@@ -12,7 +12,7 @@ from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from tqdm import tqdm
@@ -23,6 +23,8 @@ from rarely._estimate import Estimate, Record
 from rarely._logfloat import LogFloat, plain
 from rarely._summary import Summary
 from rarely._workers import Draw, summaries, summarise
+
+Trace: TypeAlias = list[tuple[int, LogFloat, float]]  # samples, value, relative error
 
 _BATCH_STEPS = 8_000_000  # some hundredths of a second, so that Ctrl-C is answered
 _BATCH_SAMPLES = 2**17
@@ -106,12 +108,11 @@ def running(
 def run(sampler: Sampler, plan: Plan, rng: np.random.Generator) -> Estimate:
     """Sample as `plan` says. The caller raises the estimate's warnings."""
     totals = _totals(sampler, plan.n or plan.max_n or _DEFAULT_MAX_N, root_seed(rng), plan.workers)
-    trace: list[tuple[int, LogFloat, float]] = []
+    trace: Trace = []
     first_reached = math.inf
     with closing(totals), _progress_bar(plan) as bar:
         for total in totals:
-            if not trace or total.n > 1.05 * trace[-1][0]:
-                trace.append((total.n, total.value, total.relative_error))
+            note_progress(trace, total)
             _show(bar, total, plan)
             if plan.rel_error is None:
                 continue
@@ -130,6 +131,12 @@ def run(sampler: Sampler, plan: Plan, rng: np.random.Generator) -> Estimate:
             "a better scheme.",
         )
     return conclude(sampler, total, trace, notes)
+
+
+def note_progress(trace: Trace, total: Summary) -> None:
+    """Keep a point for the plot every 5%, so that memory hardly grows with the run."""
+    if not trace or total.n > 1.05 * trace[-1][0]:
+        trace.append((total.n, total.value, total.relative_error))
 
 
 def conclude(
@@ -202,7 +209,7 @@ def _max_steps(sampler: Sampler, total: Summary) -> float:
 
 def _precise(total: Summary, sampler: Sampler, rel_error: float) -> bool:
     if sampler.zero_variance:
-        return total.n > 1 and (not total.hits or total.relative_error <= rel_error)
+        return total.n >= 16 and (not total.hits or total.relative_error <= rel_error)
     return (
         total.n >= max(_LEAST_N, 2 / rel_error)  # so that an unseen outcome is within the error
         and total.effective_samples >= _LEAST_EFFECTIVE

@@ -53,6 +53,7 @@ def verdict(printed: str, reading: str, true: Any, sigma: Any) -> str:
 
     It may be off by one unit in its last digit, for rounding or truncation, and by two standard
     errors. One that is read as "at least", such as a sufficient sample size, may also be larger.
+    One that is stated as "exact" has no last digit.
     """
     if reading == "run time":
         return "not comparable"
@@ -65,6 +66,8 @@ def verdict(printed: str, reading: str, true: Any, sigma: Any) -> str:
 
 
 def _last_digit(printed: str, reading: str) -> LogFloat:
+    if reading == "exact":
+        return LogFloat(1e-9)
     number = Decimal(printed)
     if reading == "value" and printed.isdigit():
         number = number.normalize()  # 1850 is given to the nearest ten

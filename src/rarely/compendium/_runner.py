@@ -26,18 +26,22 @@ class NotebookError(Exception):
 
 
 def run_notebook(
-    notebook: Path, root: Path, executed: Path, parameters: Mapping[str, Any] | None = None
+    notebook: Path,
+    root: Path,
+    executed: Path,
+    parameters: Mapping[str, Any] | None = None,
+    home: Path | None = None,
 ) -> list[Path]:
     """Run `notebook`, put its figures and tables under `root`, and last write it to `executed`.
 
-    Returns the files that it made.
+    It runs in the folder `home`, by default its own. Returns the files that it made.
     """
     executed.unlink(missing_ok=True)
     (root / "build").mkdir(parents=True, exist_ok=True)
     started = time.perf_counter()
     with tempfile.TemporaryDirectory(prefix="staging-", dir=root / "build") as name:
         staging = Path(name).resolve()
-        result = _execute(notebook, staging, parameters or {})
+        result = _execute(notebook, home or notebook.parent, staging, parameters or {})
         made = []
         for path in sorted(path for path in staging.rglob("*") if path.is_file()):
             made.append(root / path.relative_to(staging))
@@ -97,11 +101,14 @@ def _like(default: Any, value: Any) -> Any:
     raise ValueError(value)
 
 
-def _execute(notebook: Path, staging: Path, parameters: Mapping[str, Any]) -> Any:
+def _execute(notebook: Path, home: Path, staging: Path, parameters: Mapping[str, Any]) -> Any:
     environment = {
         OUTPUT_VARIABLE: str(staging),
         "JUPYTER_PREFER_ENV_PATH": "1",  # or a user's own python3 kernel may win
         "TQDM_DISABLE": "1",
+        "OMP_NUM_THREADS": "1",  # sums split over threads round differently
+        "OPENBLAS_NUM_THREADS": "1",
+        "MPLBACKEND": "agg",
     }
     with _environment(environment), tempfile.TemporaryDirectory() as sockets:
 
@@ -117,7 +124,7 @@ def _execute(notebook: Path, staging: Path, parameters: Mapping[str, Any]) -> An
                 None,
                 dict(parameters),
                 kernel_name="python3",
-                cwd=str(notebook.parent),
+                cwd=str(home),
                 progress_bar=False,
                 kernel_manager_class=Manager,
             )

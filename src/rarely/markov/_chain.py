@@ -155,7 +155,7 @@ class Chain:
 
     def _find(self, state: Any) -> int | None:
         """The index of the state with this name, or else with this index."""
-        if not isinstance(state, Hashable):
+        if type(state).__hash__ is None:
             return None
         is_index = isinstance(state, numbers.Integral) and 0 <= int(state) < len(self)
         if self.states == range(len(self)):

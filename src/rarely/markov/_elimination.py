@@ -19,7 +19,6 @@ from rarely.markov._wide import (
     add_multiple,
     from_logs,
     normal,
-    power_of_two,
     to_logs,
 )
 
@@ -41,13 +40,12 @@ def solve(
 ) -> Floats | None:
     """ln x, for the least x ≥ 0 with x(i) = reward(i) + Σ_j w(i, j) x(j).
 
-    The weights of self-loops are not read; they follow from Σ_j w(i, j) = 1 − leak(i) + gain(i).
-    With a gain a pivot may fail to be positive. Then I − w is no M-matrix, so w's spectral radius
+    The rows' sums are given apart, as Σ_j w(i, j) = 1 − leak(i) + gain(i). A gain costs one
+    subtraction in each pivot, which may then fail to be positive. Then I − w is no M-matrix, so w's spectral radius
     is at least 1 and the series for x diverges: the result is None.
     """
     size, moves = len(log_leak), source != target
-    source, target, log_weight = source[moves], target[moves], log_weight[moves]
-    order = elimination_order(size, source, target)
+    order = elimination_order(size, source[moves], target[moves])
     place = np.empty(size, np.int32)
     place[order.states] = np.arange(size)
     mantissas, exponents = from_logs(log_weight)
@@ -219,24 +217,32 @@ def _reduce(m: Floats, e: Ints, pivots: int, cancelled: Bools) -> bool:
                     m[i, k + 1 :], e[i, k + 1 :], factor_m, factor_e, m[k, k + 1 :], e[k, k + 1 :]
                 )
         if i < pivots:
-            exit_m, exit_e = 0.0, ZERO
-            for j in range(i + 1, width + _GAIN):
-                exit_m, exit_e = add(exit_m, exit_e, m[i, j], e[i, j])
-            top = max(exit_e, e[i, _GAIN])
-            exit_m *= power_of_two(exit_e - top)
-            pivot = exit_m - m[i, _GAIN] * power_of_two(e[i, _GAIN] - top)
-            if pivot <= _CRITICAL * exit_m:
+            pivot_m, pivot_e = _pivot(m[i], e[i], i)
+            if not pivot_m:
                 return False
             for j in range(i + 1, width):
-                m[i, j], e[i, j] = normal(m[i, j] / pivot, e[i, j] - top)
+                m[i, j], e[i, j] = normal(m[i, j] / pivot_m, e[i, j] - pivot_e)
     return True
+
+
+@kernel
+def _pivot(m: Floats, e: Ints, i: int) -> tuple[float, int]:
+    """1 − w(i, i), or 0 if that is not positive. Without a gain it is the sum of the exits."""
+    plus_m, plus_e = 0.0, ZERO
+    for j in range(i + 1, len(m) + _GAIN):
+        plus_m, plus_e = add(plus_m, plus_e, m[j], e[j])
+    minus_m, minus_e = m[_GAIN], e[_GAIN]
+    if minus_m and normal(plus_m, plus_e)[1] >= 0:  # of the two differences, take the smaller terms
+        plus_m, plus_e, minus_m, minus_e = 1.0, 0, m[i], e[i]
+    pivot_m, pivot_e = add(plus_m, plus_e, -minus_m, minus_e)
+    return pivot_m if pivot_m > _CRITICAL * plus_m else 0.0, pivot_e
 
 
 @kernel
 def _substitute(rows: Front, x: Wide) -> None:
     (states, m, e), (x_m, x_e) = rows, x
     for i in range(len(m) - 1, -1, -1):
-        sum_m, sum_e = m[i, _REWARD], np.int64(e[i, _REWARD])
+        sum_m, sum_e = m[i, _REWARD], int(e[i, _REWARD])
         for j in range(i + 1, len(states)):
             sum_m, sum_e = add(sum_m, sum_e, m[i, j] * x_m[states[j]], e[i, j] + x_e[states[j]])
         x_m[states[i]], x_e[states[i]] = normal(sum_m, sum_e)

@@ -41,7 +41,9 @@ class Moves:
         """ln of the sum of exp(logs) over each state's moves."""
         return _log_sums(self.first, logs)
 
-    def distances(self, origins: Bools, usable: Bools, cost: Any = 1.0, back: bool = False) -> Floats:
+    def distances(
+        self, origins: Bools, usable: Bools, cost: Any = 1.0, back: bool = False
+    ) -> Floats:
         """The least cost of a path from `origins`, or if `back` to them, by `usable` moves."""
         ends = self.source[usable], self.target[usable]
         weights = np.broadcast_to(cost, usable.shape)[usable]
@@ -65,7 +67,9 @@ class Moves:
         """Another chain on the same states, as a scheme."""
         matrix, states = scheme.probabilities, self.chain.states
         if len(scheme) != self.size:
-            raise ValueError(f"scheme must have the chain's {self.size:,} states, not {len(scheme):,}")
+            raise ValueError(
+                f"scheme must have the chain's {self.size:,} states, not {len(scheme):,}"
+            )
         if scheme.states not in (states, range(self.size)):
             order = [scheme._indices.get(state) for state in states]
             if None not in order:

@@ -47,7 +47,11 @@ def elimination_order(size: int, source: Ints, target: Ints) -> Order:
 
     states = np.lexsort((_dissection(links), component))
     parent, degree, fits = _tree(links.indptr, links.indices, states, _MAX_FILL)
-    if not fits or degree.max() > MAX_FRONT or np.square(degree, dtype=float).sum() > _MAX_OPERATIONS:
+    if (
+        not fits
+        or degree.max() > MAX_FRONT
+        or np.square(degree, dtype=float).sum() > _MAX_OPERATIONS
+    ):
         raise TooLargeError(
             f"the {size:,} states are so interlinked that eliminating them would take more "
             "than 3 GB or several minutes"

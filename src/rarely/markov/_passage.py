@@ -32,7 +32,9 @@ class Passage(Moves):
         self.reached = np.isfinite(self.steps_from_start)
         self.steps_to_goal = self.distances(goal, usable & self.reached[self.source], back=True)
         #: The moves that lie on such a path, and the states that they leave.
-        self.useful = usable & self.reached[self.source] & (self.steps_to_goal < np.inf)[self.target]
+        self.useful = (
+            usable & self.reached[self.source] & (self.steps_to_goal < np.inf)[self.target]
+        )
         self.live = np.isfinite(self.steps_to_goal) & ~goal
         self.inner = self.useful & ~goal[self.target]
         self.log_useful_p = np.where(self.useful, self.log_p, -np.inf)

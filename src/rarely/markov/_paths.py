@@ -44,7 +44,9 @@ def passage_draw(passage: Passage, bias: Bias) -> Draw:
     log_ratio = np.concatenate([log(passage.p[kept] / q[kept]), np.zeros(len(missing))])[order]
     threshold, alias = _alias(first, np.concatenate([q[kept], miss[missing]])[order])
     outcomes = np.column_stack([np.arange(len(alias)), alias]).ravel()
-    return partial(_draw, _Tables(threshold, row[outcomes], log_ratio[outcomes]), rows[passage.start])
+    return partial(
+        _draw, _Tables(threshold, row[outcomes], log_ratio[outcomes]), rows[passage.start]
+    )
 
 
 def _draw(tables: _Tables, start: int, rng: np.random.Generator, n: int) -> Batch:
@@ -121,5 +123,9 @@ def _walk(
                 started += 1
             else:
                 lanes -= 1
-                at[lane], log_weight[lane], sample[lane] = at[lanes], log_weight[lanes], sample[lanes]
+                at[lane], log_weight[lane], sample[lane] = (
+                    at[lanes],
+                    log_weight[lanes],
+                    sample[lanes],
+                )
     return steps

@@ -49,7 +49,9 @@ def normal(m: float, e: int) -> tuple[float, int]:
 
 
 @kernel
-def add_multiple(m: Floats, e: Ints, factor_m: float, factor_e: int, row_m: Floats, row_e: Ints) -> None:
+def add_multiple(
+    m: Floats, e: Ints, factor_m: float, factor_e: int, row_m: Floats, row_e: Ints
+) -> None:
     """(m, e) += factor · row."""
     for j in range(len(m)):
         m[j], e[j] = add(m[j], e[j], factor_m * row_m[j], factor_e + row_e[j])

@@ -1,0 +1,131 @@
+"""An open Jackson network of single-server queues."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from rarely._checks import positive, real
+from rarely._jit import Bools, Floats
+
+_ROUNDING = 1e-12  # a routing row this near to 1 sends nobody out
+
+
+@dataclass(frozen=True)
+class Network:
+    """Queues with Poisson arrivals, one exponential server each, and random routing.
+
+    Args:
+        arrivals: For each queue, the rate of arrivals from outside.
+        services: For each queue, the rate of service.
+        routing: `routing[i][j]` is the probability that a customer served at queue i goes on to
+            queue j. The rest of each row leaves the network. Queues count from 0.
+
+    >>> Network([0.1, 0], [0.5, 0.4], [[0, 1], [0.1, 0]]).loads.round(4)
+    array([0.2222, 0.2778])
+    """
+
+    arrivals: Any
+    services: Any
+    routing: Any
+
+    def __post_init__(self) -> None:
+        services = _rates("services", self.services)
+        size = len(services)
+        for queue, rate in enumerate(services):
+            positive(f"services[{queue}]", rate)
+        arrivals = _rates("arrivals", self.arrivals, size)
+        if not any(arrivals):
+            raise ValueError(f"arrivals must have a positive rate for some queue, not {arrivals}")
+        rows = _listed("routing", self.routing, size)
+        routing = tuple(_rates(f"routing[{i}]", row, size) for i, row in enumerate(rows))
+        for queue, row in enumerate(routing):
+            if sum(row) > 1 + _ROUNDING:
+                raise ValueError(
+                    f"the routing row of queue {queue} sums to {sum(row):.12g}; it must be at "
+                    "most 1, and what is left of it leaves the network"
+                )
+        for name, value in (("arrivals", arrivals), ("services", services), ("routing", routing)):
+            object.__setattr__(self, name, value)
+        trapped = np.flatnonzero(self._reached & ~_reachable(self._all_rates.T))
+        if len(trapped):
+            raise ValueError(
+                f"routing has a loop that nobody leaves: customers at queue{'s' * (len(trapped) > 1)} "
+                f"{', '.join(map(str, trapped))} never get out. Let a row of it sum to less than 1."
+            )
+
+    @classmethod
+    def tandem(cls, arrival: float, services: Any) -> "Network":
+        """Queues in a row: all customers arrive at the first and leave from the last."""
+        services = _rates("services", services)
+        arrivals = [positive("arrival", arrival)] + [0.0] * (len(services) - 1)
+        return cls(arrivals, services, np.eye(len(services), k=1))
+
+    @property
+    def loads(self) -> Floats:
+        """Each queue's throughput over its service rate, ρ. It is stable if ρ < 1."""
+        loads = np.zeros(len(self.services))
+        loads[self._reached] = self._loads[1:]
+        return loads
+
+    @cached_property
+    def _all_rates(self) -> Floats:
+        """The rate from node i, while it is busy, to another node j. Node 0 is the outside."""
+        routing = np.array(self.routing)
+        leaving = 1 - routing.sum(axis=1)
+        onward = np.column_stack([np.where(leaving > _ROUNDING, leaving, 0), routing])
+        rates = np.vstack([[0, *self.arrivals], np.array(self.services)[:, None] * onward])
+        np.fill_diagonal(rates, 0)
+        return rates
+
+    @cached_property
+    def _reached(self) -> Bools:
+        return _reachable(self._all_rates)
+
+    @cached_property
+    def _rates(self) -> Floats:
+        """`_all_rates` without the queues that nobody comes to."""
+        nodes = np.concatenate([[True], self._reached])
+        return self._all_rates[nodes][:, nodes]
+
+    @cached_property
+    def _loads(self) -> Floats:
+        """By node of `_rates`, the share of time that it is busy: flow in equals flow out."""
+        rates = self._rates
+        out = rates[1:].sum(axis=1)
+        flows = np.linalg.solve(np.eye(len(out)) - (rates[1:, 1:] / out[:, None]).T, rates[0, 1:])
+        return np.concatenate([[1.0], flows / out])
+
+    def _require_stable(self) -> None:
+        queue = int(np.argmax(self.loads))
+        if self.loads[queue] >= 1 - _ROUNDING:
+            raise ValueError(
+                f"the network is unstable: queue {queue} has load {self.loads[queue]:.4g}, and it "
+                "must be below 1. Overflow is then not rare: use exact() or estimate(Crude())."
+            )
+
+
+def _reachable(rates: Floats) -> Bools:
+    """Which queues a path from the outside leads to."""
+    graph = scipy.sparse.csr_array(rates > 0)
+    return np.isfinite(scipy.sparse.csgraph.dijkstra(graph, indices=0))[1:]
+
+
+def _listed(name: str, values: Any, size: int | None) -> list[Any]:
+    try:
+        items = list(values.to_numpy() if hasattr(values, "to_numpy") else values)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a list with an entry for each queue, not {values!r}"
+        ) from None
+    if not items or size not in (None, len(items)):
+        wanted = size or "at least one"
+        raise ValueError(f"{name} must have an entry for each queue ({wanted}), not {len(items)}")
+    return items
+
+
+def _rates(name: str, values: Any, size: int | None = None) -> tuple[float, ...]:
+    items = _listed(name, values, size)
+    return tuple(real(f"{name}[{i}]", item, minimum=0) for i, item in enumerate(items))

@@ -1,0 +1,230 @@
+"""The probability that a network's total population reaches its capacity in one busy cycle."""
+
+import math
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from rarely._checks import instance, whole
+from rarely._estimate import Estimate, transformed
+from rarely._logfloat import LogFloat, excess
+from rarely._problem import Crude, Problem, announced, wrong_scheme
+from rarely._sampling import Plan, Sampler, generator, run
+from rarely._summary import Batch
+from rarely.markov import Chain, DominantPath, Guess, Hitting, Myopic
+from rarely.markov._ordering import MAX_FRONT, TooLargeError
+from rarely.markov._timed_paths import TimedScheme
+from rarely.queues._network import Network
+from rarely.queues._reversal import Reversal, TimeReversal
+from rarely.queues._states import States, count
+from rarely.queues._tandem import ParekhWalrand, Projection
+from rarely.queues._walk import Walk
+
+_MAX_CAPACITY = 10_000_000
+_FEW_STATES = 150_000  # up to here a table of all states is quick to make, and faster to walk on
+
+
+class Overflow(Problem):
+    """P(the total population reaches `capacity` in one busy cycle), Wei and Qi's α.
+
+    A cycle begins with an arrival at the empty network, and ends when it is empty again.
+
+    Args:
+        network: The queues.
+        capacity: The population N that counts as overflow.
+        within: Count only cycles that overflow in at most this many steps, the first arrival
+            included: the paper's L.
+
+    Schemes are `queues.TimeReversal()` (the default), `Crude()`, `queues.ParekhWalrand()` and
+    `queues.Projection()`. Where the states can be listed, so are `optimal_scheme()` and all
+    schemes of `Hitting`; a state is a tuple of queue lengths, or "overflow".
+
+    >>> problem = Overflow(Network.tandem(0.05, [0.5, 0.45]), capacity=30)
+    >>> f"{problem.exact():.6e}"
+    '1.806186e-27'
+    """
+
+    def __init__(self, network: Network, capacity: int, *, within: int | None = None) -> None:
+        instance("network", network, Network)
+        self._network, self._capacity = network, whole("capacity", capacity, minimum=1)
+        self._within = None if within is None else whole("within", within)
+        self._queues = len(network._rates) - 1
+        if capacity > _MAX_CAPACITY:
+            raise ValueError(f"capacity must be at most {_MAX_CAPACITY:,}, not {capacity}")
+
+    @property
+    def network(self) -> Network:
+        """The queues."""
+        return self._network
+
+    @property
+    def capacity(self) -> int:
+        """The population that counts as overflow."""
+        return self._capacity
+
+    def __repr__(self) -> str:
+        return f"<Overflow of {len(self._network.services)} queues at capacity {self._capacity:,}>"
+
+    @cached_property
+    def _states(self) -> States:
+        return States(self._network._reached, self._capacity)
+
+    @cached_property
+    def _hitting(self) -> Hitting:
+        chain = self._states.chain(self._network._rates)
+        empty, full = (np.arange(len(chain)) == place for place in (0, len(chain) - 1))
+        return Hitting(chain, empty, full, avoid=empty, within=self._within)
+
+    @cached_property
+    def _reversal(self) -> Reversal:
+        if self._within is not None:
+            raise ValueError(f"TimeReversal cannot count steps; within={self._within} rules it out")
+        return Reversal(self._network, self._capacity)
+
+    @contextmanager
+    def _listing(self, *, solving: bool = True) -> Iterator[None]:
+        """Refuse what is too large, with advice that suits a network."""
+        try:
+            # Half way up, a level is about as small as a set that cuts the states in two.
+            level = count(self._queues - 1, self._capacity // 2 + 1)
+            if solving and self._within is None and level > 2 * MAX_FRONT:
+                size = math.log10(count(self._queues, self._capacity))
+                raise TooLargeError(f"the network has 10^{size:.1f} states")
+            yield
+        except TooLargeError as error:
+            advice = "Use estimate() with its default scheme, which does not list the states."
+            raise TooLargeError(error.reason, advice) from None
+
+    def exact(self) -> LogFloat:
+        """The true probability, where the states fit; also for an unstable network."""
+        with self._listing():
+            return self._hitting.exact()
+
+    def optimal_scheme(self) -> Chain | TimedScheme:
+        """The zero-variance scheme. With `within` it depends on time: Wei and Qi's VM."""
+        with self._listing():
+            return self._hitting.optimal_scheme()
+
+    def chain(self, scheme: ParekhWalrand | Projection | None = None) -> Chain:
+        """The chain of the queue lengths: the network's own, or the one that `scheme` samples."""
+        with self._listing(solving=False):
+            if scheme is None:
+                return self._hitting._chain
+            if isinstance(scheme, ParekhWalrand):
+                return self._states.chain(scheme._rates(self._network))
+            if isinstance(scheme, Projection):
+                return scheme._chain(self._network, self._states)
+        raise wrong_scheme(self, scheme, "queues.ParekhWalrand() or queues.Projection() here")
+
+    def relative_variance(self, scheme: Any) -> float | LogFloat:
+        scheme = self._default() if scheme is None else scheme
+        with self._listing():
+            if not isinstance(scheme, TimeReversal):
+                return self._hitting.relative_variance(self._on_states(scheme))
+            if self._reversal.cuts_short:
+                raise TooLargeError("the roulette of so crowded a network has no simple variance")
+            return excess(self._reversal.log_g[-1] - self.exact().log)
+
+    def mean_time(
+        self,
+        scheme: Any = None,
+        *,
+        n: int | None = None,
+        rel_error: float | None = None,
+        max_n: int | None = None,
+        rng: Any = None,
+        workers: int | Executor = 1,
+        progress: bool | None = None,
+    ) -> LogFloat | Estimate:
+        """The mean time from the empty state to the first overflow, in the units of the rates.
+
+        It is exact where the states fit. Where they do not, or if `scheme`, `n` or `rel_error`
+        is given, it is an `Estimate` of a cycle's mean length over α, with `estimate`'s options.
+        """
+        plan, rng = Plan.of(n, rel_error, max_n, workers, progress), generator(rng)
+        unlimited = self if self._within is None else Overflow(self._network, self._capacity)
+        if scheme is None and n is None and rel_error is None:
+            try:
+                with unlimited._listing():
+                    return unlimited._hitting.mean_time()
+            except TooLargeError:
+                pass
+        if plan.rel_error is not None:  # the two parts share the error
+            plan = replace(plan, rel_error=plan.rel_error / math.sqrt(2))
+        alpha = run(unlimited._sampler(scheme, rng), plan, rng)
+        cycle = run(unlimited._cycle_time_sampler(), plan, rng)
+        if not min(alpha.value, cycle.value) > 0:
+            raise ValueError(f"no hits in {alpha.n:,} samples, so no mean time; raise n or max_n")
+        totals = {"steps": alpha.steps + cycle.steps, "warnings": alpha.warnings + cycle.warnings}
+        return announced(
+            transformed(alpha, cycle.value, -1, other_error=cycle.relative_error, **totals)
+        )
+
+    def _cycle_time_sampler(self) -> Sampler:
+        if self._network.loads.max() < 1 - 1e-9 and isinstance(self._default(), TimeReversal):
+            return self._reversed_sampler(self._reversal.draw_cycle_time, ceiling=math.inf)
+        draw = partial(_draw_cycle_times, self._walk(self._network._rates), self._queues)
+        return Sampler(draw, Crude(), ceiling=math.inf)
+
+    def _default(self) -> Any:
+        if self._within is not None:
+            return self._hitting._default()
+        # Its relative variance is G/α − 1, against crude sampling's 1/α − 1.
+        return TimeReversal() if self._reversal.log_g[-1] <= 0 else Crude()
+
+    def _on_states(self, scheme: Any) -> Any:
+        if isinstance(scheme, ParekhWalrand | Projection):
+            return self.chain(scheme)
+        if not isinstance(scheme, Crude | Chain | TimedScheme | Guess | Myopic | DominantPath):
+            options = "queues.TimeReversal(), queues.ParekhWalrand(), queues.Projection(), "
+            raise wrong_scheme(self, scheme, options + "Crude() or a scheme of Hitting")
+        return scheme
+
+    def _sampler(self, scheme: Any, rng: np.random.Generator) -> Sampler:
+        scheme = self._default() if scheme is None else scheme
+        if isinstance(scheme, TimeReversal):
+            return self._reversed_sampler(self._reversal.draw_overflow, ceiling=1.0)
+        is_large = count(self._queues, self._capacity) > _FEW_STATES
+        if is_large and self._within is None and isinstance(scheme, Crude | ParekhWalrand):
+            network = self._network
+            walk = self._walk(
+                network._rates if isinstance(scheme, Crude) else scheme._rates(network)
+            )
+            draw = partial(_draw_cycles, walk, self._queues)
+            return Sampler(draw, scheme, binomial=isinstance(scheme, Crude))
+        with self._listing(solving=False):
+            return replace(self._hitting._sampler(self._on_states(scheme), rng), scheme=scheme)
+
+    def _reversed_sampler(self, draw: Any, ceiling: float) -> Sampler:
+        reversal = self._reversal
+        if reversal.is_endless:
+            raise ValueError(
+                f"capacity {self._capacity} is too near this network's usual population of "
+                f"{reversal.log_g.argmax()}: overflow is not rare, and a cycle takes millions of "
+                "steps. Try a larger capacity, or estimate(Crude(), n=100)."
+            )
+        return Sampler(
+            draw,
+            TimeReversal(),
+            ceiling=ceiling,
+            zero_variance=self._capacity == 1,
+            margin=reversal.margin,
+        )
+
+    def _walk(self, biased: Any) -> Walk:
+        return Walk(self._network._rates, biased, np.zeros(self._capacity))
+
+
+def _draw_cycles(walk: Walk, queues: int, rng: np.random.Generator, n: int) -> Batch:
+    paths = walk(np.zeros((n, queues), dtype=np.int64), rng, busy_cycle=True)
+    return Batch(np.where(paths.full, paths.log_weight, -np.inf), paths.steps)
+
+
+def _draw_cycle_times(walk: Walk, queues: int, rng: np.random.Generator, n: int) -> Batch:
+    paths = walk(np.zeros((n, queues), dtype=np.int64), rng, busy_cycle=True)
+    return Batch(np.log(paths.duration), paths.steps)

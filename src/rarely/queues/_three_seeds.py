@@ -1,0 +1,40 @@
+"""Wei and Qi's stopping rule (§5), kept to reproduce their Table 1."""
+
+from itertools import chain, repeat
+from typing import Any
+
+from rarely._checks import fraction, whole
+from rarely._estimate import Estimate
+from rarely._problem import Problem, announced
+from rarely._sampling import Trace, conclude, generator, note_progress, root_seed, running
+
+
+def three_seed_estimate(
+    problem: Problem,
+    scheme: Any,
+    *,
+    every: int,
+    rel_error: float = 0.05,
+    max_n: int = 10**7,
+    rng: Any = None,
+) -> Estimate:
+    """The first of three runs that go on until all report an error below `rel_error`.
+
+    They are checked after each `every` samples. The rule believes the samples' own error bars,
+    so it can stop far too early: for your own work use `estimate`.
+    """
+    rel_error, rng = fraction("rel_error", rel_error), generator(rng)
+    checks, rest = divmod(whole("max_n", max_n, minimum=1), whole("every", every, minimum=2))
+    sampler = problem._sampler(scheme, rng)
+    trace: Trace = []
+    runs = [
+        running(sampler.draw, chain(repeat(int(every), checks), [rest] if rest else []), seed)
+        for seed in root_seed(rng).spawn(3)
+    ]
+    for totals in zip(*runs, strict=True):
+        total = totals[0]
+        note_progress(trace, total)
+        if all(run.relative_error < rel_error for run in totals):
+            return announced(conclude(sampler, total, trace))
+    note = f"Stopped at max_n, after {total.n:,} samples, before three runs met the rule at once."
+    return announced(conclude(sampler, total, trace, (note,)))

@@ -1,0 +1,88 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from support import assert_close
+
+from rarely import Chain, Hitting, RarelyWarning
+
+P = [[0.2, 0.3, 0.5], [0, 1, 0], [0, 0, 1]]
+
+
+@pytest.mark.parametrize("form", [list, np.array, sparse.csr_matrix, sparse.coo_array])
+def test_matrices_of_every_form(form):
+    assert_close(Hitting(Chain(form(P)), 0, 1).exact(), 0.375)
+
+
+def test_a_dataframe_is_matched_by_name():
+    frame = pd.DataFrame(P, index=list("abc"), columns=list("abc"))[["c", "a", "b"]]
+    assert Chain(frame).moves("a") == {"a": 0.2, "b": 0.3, "c": 0.5}
+    with pytest.raises(ValueError, match="same states"):
+        Chain(frame.rename(columns={"c": "d"}))
+
+
+def test_ways_to_name_states():
+    chain = Chain(P, states="abc")
+    for target in ("b", 1, ["b"], {"b"}, ("b",), lambda state: state == "b"):
+        assert_close(Hitting(chain, "a", target).exact(), 0.375)
+    numbered = Chain(P, states=[1, 2, 3])  # names win over indices
+    assert_close(Hitting(numbered, 1, 2).exact(), 0.375)
+    with pytest.raises(ValueError, match="start 0 is not in the chain. Its states are 1, 2, 3"):
+        Hitting(numbered, 0, 2)
+    pairs = Chain(P, states=[(0, 0), (0, 1), (1, 0)])
+    with pytest.raises(ValueError, match=r"target \(1, 1\) is not"):
+        Hitting(pairs, (0, 0), (1, 1))
+    with pytest.raises(ValueError, match="one state"):
+        Hitting(chain, ["a", "b"], "c")
+    with pytest.raises(ValueError, match="none of the chain's states"):
+        Hitting(chain, "a", lambda state: False)
+
+
+def test_the_users_matrix_is_left_alone():
+    rates = sparse.csr_array([[-2.0, 2.0], [3.0, -3.0]])
+    assert Chain.from_rates(rates).moves(0) == {1: 1}
+    assert rates.toarray().tolist() == [[-2, 2], [3, -3]]
+
+
+def test_rounded_rows_are_normalised():
+    Chain([[0.06, 0.94], [0.5, 0.499999]])
+    with pytest.warns(RarelyWarning, match="state 0 sum to 0.999"):
+        chain = Chain([[0.333] * 3, [0, 1, 0], [0, 0, 1]])
+    assert_close(chain.moves(0)[1], 1 / 3)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "words"),
+    [
+        ([[0.5, 0.4], [0, 1]], "state 0 sum to 0.9"),
+        ([[0.5, 0.49], [0, 1]], "state 0 sum to 0.99"),
+        ([[0, 3], [2, 0]], "from_rates"),
+        ([[-1, 1], [2, -2]], "from_rates"),
+        ([[1, 0], [np.nan, 1]], "state 1.* nan"),
+        ([[1, 0], [0, 0]], "state 1 sum to 0"),
+        ([[1, 0, 0], [0, 1, 0]], "square"),
+        ([[1, 0], [1]], "square"),
+        ("chain.csv", "Chain.read"),
+    ],
+)
+def test_bad_matrices(matrix, words):
+    with pytest.raises(ValueError, match=words):
+        Chain(matrix)
+
+
+def test_bad_rates():
+    with pytest.raises(ValueError, match="state 1.* -2"):
+        Chain.from_rates([[0, 1], [-2, 0]])
+    with pytest.raises(ValueError, match="rows sum to 0"):
+        Chain.from_rates([[-5, 1], [2, -2]])
+
+
+def test_explore():
+    chain = Chain.explore("up", lambda s: {"down": 1, "never": 0} if s == "up" else {"up": 9})
+    assert list(chain.states) == ["up", "down"]
+    with pytest.raises(ValueError, match="limit of 1,000 states"):
+        Chain.explore(0, lambda k: {k + 1: 1}, max_states=1000)
+    with pytest.raises(TypeError, match=r"moves\(0\) must give"):
+        Chain.explore(0, lambda k: itertools.count())

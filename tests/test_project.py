@@ -1,0 +1,106 @@
+"""The project's files agree with each other, and its examples run."""
+
+import ast
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import nbformat
+import pandas as pd
+import pytest
+import yaml
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+import rarely
+
+ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def test_the_lock_meets_pyproject_and_names_no_index():
+    lines = (ROOT / "requirements.lock").read_text().splitlines()
+    assert all(re.fullmatch(r"[\w.-]+==[\w.]+( ; .*)?", line) for line in lines)
+    pins = [Requirement(line) for line in lines]
+    extras = PROJECT["optional-dependencies"]
+    wanted = [text for name in extras.keys() - {"bench"} for text in extras[name]]
+    for requirement in map(Requirement, PROJECT["dependencies"] + wanted):
+        name = canonicalize_name(requirement.name)
+        versions = [next(iter(pin.specifier)).version for pin in pins if pin.name == name]
+        assert versions, f"{name} is not locked: make lock"
+        assert all(version in requirement.specifier for version in versions), requirement
+
+
+def test_the_conda_environment_installs_the_lock():
+    environment = yaml.safe_load((ROOT / "environment.yml").read_text())
+    python, *tools, from_pip = environment["dependencies"]
+    assert python.startswith(f"python{PROJECT['requires-python']},")
+    assert tools == ["make", "pip"]
+    assert from_pip == {"pip": ["-r requirements.lock", "-e ."]}
+
+
+def test_the_citation_has_this_version():
+    assert (
+        yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"] == rarely.__version__
+    )
+
+
+def test_importing_loads_nothing_heavy():
+    heavy = "{'matplotlib', 'pandas', 'IPython', 'scipy.stats', 'openpyxl'}"
+    program = f"import sys, rarely; print(sorted({heavy} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
+
+
+def test_imports_point_one_way():
+    below = {
+        "markov": set(),
+        "tails": set(),
+        "loss": {"markov"},
+        "queues": {"markov"},
+        "radar": {"tails"},
+    }
+    for path in (ROOT / "src/rarely").rglob("*.py"):
+        room = path.relative_to(ROOT / "src/rarely").parts[0]
+        if room not in ("compendium", "cli.py", "__init__.py"):
+            used = set(re.findall(r"(?:from|import) rarely\.([a-z]\w*)", path.read_text("utf-8")))
+            assert used <= below.get(room, set()) | {room}, path
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_are_committed_as_run(path):
+    """nbval would pass a notebook that was never run."""
+    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    assert not any(output.get("name") == "stderr" for cell in cells for output in cell.outputs)
+    (tagged,) = [cell for cell in cells if "parameters" in cell.metadata.get("tags", ())]
+    rest = ast.parse("\n".join(cell.source for cell in cells if cell is not tagged))
+    read = {node.id for node in ast.walk(rest) if isinstance(node, ast.Name)}
+    for line in ast.parse(tagged.source).body:
+        ast.literal_eval(line.value)
+        assert line.targets[0].id in read
+
+
+def test_all_figures_and_tables_of_the_papers_are_there():
+    for paper, count in {"srinivasan": 4, "wei-qi": 5, "hyytia-virtamo": 4}.items():
+        for name in (f"fig{k + 1}.{suffix}" for k in range(count) for suffix in ("png", "pdf")):
+            assert (ROOT / "figures" / paper / name).stat().st_size > 1000
+    for name in ("table1", "table2"):
+        assert "true_error" in pd.read_csv(ROOT / f"data/results/wei-qi/{name}.csv")
+    claims = pd.read_csv(ROOT / "data/results/claims.csv")
+    assert list(claims) == ["paper", "claim", "printed", "reproduced", "true", "verdict"]
+    assert set(claims.verdict) == {"agrees", "differs", "not comparable"}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def test_examples_in_the_manual_run(page, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    text = page.read_text("utf-8")
+    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    # As a module's globals, so that functions defined in one block can be sent to workers.
+    names = {"__name__": "__main__"}
+    for block in re.findall(r"^```python\n(.*?)^```", text, re.S | re.M):
+        exec(compile(block, str(page), "exec"), names)
