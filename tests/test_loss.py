@@ -118,7 +118,7 @@ def test_default_on_a_thousand_servers(rate, start, horizon):
     assert_agrees(estimate, problem.exact())
 
 
-@pytest.mark.parametrize("problem", [Blocking(Link(10, 1, 40), 5, 10), Blocking(PAPER, 16, 1e-3)])
+@pytest.mark.parametrize("problem", [Blocking(PAPER, 5, 4), Blocking(PAPER, 16, 1e-3)])
 def test_default_intervals_cover(problem):
     exact = problem.exact()
     intervals = [problem.estimate(rng=seed).interval() for seed in range(100)]
@@ -139,7 +139,7 @@ def test_second_moment_from_paths_of_other_twists():
 def test_newton_finds_the_minimum_from_any_start(drawn, alpha):
     arrivals, offered = np.array(drawn).T
     ones = np.ones(len(drawn))
-    paths = Paths(ones, arrivals, offered, alpha * ones, arrivals)
+    paths = Paths(ones, arrivals, offered, arrivals, 0 * ones, 0 * ones, alpha * ones)
     best = paths.best_alpha()
     assert all(paths.second_moment(best * f) > paths.second_moment(best) for f in (0.999, 1.001))
 

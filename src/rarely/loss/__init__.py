@@ -6,7 +6,7 @@ from rarely.loss._controller import Controller, Run
 from rarely.loss._extra import ExtraLoss
 from rarely.loss._link import Link
 from rarely.loss._shared import SharedLink
-from rarely.loss._twist import Paths, Twist
+from rarely.loss._twist import Paths, Twist, TwoWayTwist
 
 __all__ = [
     "Blocking",
@@ -18,4 +18,5 @@ __all__ = [
     "Run",
     "SharedLink",
     "Twist",
+    "TwoWayTwist",
 ]

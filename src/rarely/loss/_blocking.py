@@ -8,10 +8,11 @@ import numpy as np
 from rarely._checks import instance, positive, whole
 from rarely._jit import Floats, Ints, Stream, kernel, stream, uniform
 from rarely._logfloat import LogFloat, excess
+from rarely._problem import Crude, wrong_scheme
 from rarely._sampling import Sampler
 from rarely.loss._bridge import Bridge, Guide
 from rarely.loss._link import Link, clock_rate, log_mean_loss, log_square_loss
-from rarely.loss._twist import Paths, Twistable, filling_twist
+from rarely.loss._twist import Paths, Twist, Twistable, filling_twist
 
 _LONGEST_PATH = 1e8  # ticks; a path cannot be interrupted
 
@@ -29,8 +30,6 @@ class Blocking(Twistable):
     link: Link
     start: int
     horizon: float
-
-    _SCHEMES = "Crude(), loss.Twist(alpha) or loss.Bridge()"
 
     def __post_init__(self) -> None:
         instance("link", self.link, Link)
@@ -59,7 +58,12 @@ class Blocking(Twistable):
             return Guide(self.link, self.start, self.horizon).sampler()
         return super()._sampler(scheme, rng)
 
-    def _log_second_moment(self, alpha: float) -> float:
+    def _twist(self, scheme: Any) -> Twist:
+        if type(scheme) not in (Crude, Twist):
+            raise wrong_scheme(self, scheme, "Crude(), loss.Twist(alpha) or loss.Bridge()")
+        return Twist(1) if scheme == Crude() else scheme
+
+    def _log_second_moment(self, twist: Twist, alpha: float) -> float:
         # Weighting a path by q slows its arrivals to λ/α, and leaves a constant factor.
         rate = self.link.arrival_rate
         slowed = replace(self.link, arrival_rate=rate / alpha)
@@ -72,7 +76,7 @@ class Blocking(Twistable):
     def _filling_twist(self) -> float:
         return filling_twist(self.link, self.start, self.horizon)
 
-    def _simulate(self, rng: np.random.Generator, alpha: float, n: int) -> Paths:
+    def _simulate(self, rng: np.random.Generator, twist: Twist, alpha: float, n: int) -> Paths:
         link, ticks = self.link, self._ticks(alpha)
         if ticks > _LONGEST_PATH:
             raise ValueError(
@@ -83,8 +87,8 @@ class Blocking(Twistable):
         clock = rate + link.servers * link.service_rate
         shares = rate / clock, link.service_rate / clock
         _count(stream(rng), self.start, link.servers, *shares, rng.poisson(ticks, n), counts)
-        offered = np.full(n, link.arrival_rate * self.horizon)
-        return Paths(counts[0], counts[1], offered, np.full(n, alpha), counts[2])
+        offered, none = np.full(n, link.arrival_rate * self.horizon), np.zeros(n)
+        return Paths(counts[0], counts[1], offered, counts[2], none, none, np.full(n, alpha))
 
 
 @kernel

@@ -14,7 +14,9 @@ from rarely.loss._link import Link, full_at_ticks, link_moves
 from rarely.loss._transient import advance, neighbours
 from rarely.loss._twist import batch_size
 
-_DEFENSIVE = 0.1  # share of paths whose length is drawn without the table's advice
+# The share of paths whose length is drawn without the table's advice. They test the table at all
+# times, and make the variance show in every run, where it would otherwise lie in rare paths.
+_DEFENSIVE = 0.1
 _MOST_SERVERS = 3000  # the table grows as their square
 
 
@@ -41,7 +43,8 @@ class Guide:
         self.terms = terms = full_at_ticks(link, start, horizon, keep=True)
         possible = terms.log_trace > -np.inf
         advised = np.exp(terms.log_weights + terms.log_trace - terms.log_sum)
-        self.chances = (1 - _DEFENSIVE) * advised + _DEFENSIVE * possible / possible.sum()
+        blind = possible / np.maximum(np.cumsum(possible), 1)  # evenly on a logarithmic scale
+        self.chances = (1 - _DEFENSIVE) * advised + _DEFENSIVE * blind / blind.sum()
         self.log_factors = terms.log_weights - np.log(np.where(possible, self.chances, 1))
 
     def blocks(self) -> Iterator[tuple[int, Floats]]:

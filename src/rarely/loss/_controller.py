@@ -12,10 +12,10 @@ from rarely._checks import warn, whole
 from rarely._estimate import Estimate
 from rarely._jit import Bools, Floats, Ints
 from rarely._problem import Crude, wrong_scheme
-from rarely._sampling import generator
+from rarely._sampling import generator, root_seed
 from rarely.loss._extra import ExtraLoss
 from rarely.loss._shared import Policy, SharedLink, improved, operate
-from rarely.loss._twist import Twist
+from rarely.loss._twist import Twist, TwoWayTwist
 
 _EVIDENCE = 20_000  # replications in a state, before a limit moves across it
 
@@ -57,28 +57,29 @@ class Controller:
 
     Attributes:
         link: The `SharedLink` to control.
-        scheme: `Twist()` carries each decision's best α over to the next; `Twist(alpha)` and
-            `Crude()` keep theirs.
+        scheme: `Crude()`, the paper's `Twist` or a `TwoWayTwist`. A twist without its `alpha`
+            carries each decision's best α over to the next.
         replications: Pairs of futures for each decision.
         horizon: How far they look ahead; five mean holding times by default.
     """
 
     link: SharedLink
-    scheme: Twist | Crude = Twist()  # noqa: RUF009 (it is frozen)
+    scheme: Twist | Crude = TwoWayTwist()  # noqa: RUF009 (it is frozen)
     replications: int = 200
     horizon: float | None = None
 
     def __post_init__(self) -> None:
         ExtraLoss(self.link, 0, horizon=self.horizon)  # checks both
         if not isinstance(self.scheme, Twist | Crude):
-            raise wrong_scheme(self, self.scheme, "Crude() or loss.Twist(alpha)")
+            raise wrong_scheme(self, self.scheme, "Crude(), loss.Twist or loss.TwoWayTwist")
         replications = whole("replications", self.replications, minimum=1)
         object.__setattr__(self, "replications", replications)
 
     def run(self, policy: Sequence[int] | None = None, *, calls: int, rng: Any = None) -> Run:
         """Control the link for `calls` arrivals, simulating futures under `policy`.
 
-        With exact estimates this would be the policy `link.improve(policy)`.
+        With exact estimates this would be the policy `link.improve(policy)`. One seed offers
+        the same calls to every controller, so that they can be compared.
         """
         return _Planner(self, self.link._policy(policy), generator(rng)).run(calls)
 
@@ -105,21 +106,23 @@ class _Planner:
     """A controller at work under one policy: its twist, and its estimates so far."""
 
     def __init__(self, controller: Controller, policy: Policy, rng: np.random.Generator) -> None:
-        self.controller, self.policy, self.rng = controller, policy, rng
+        self.controller, self.policy = controller, policy
+        self.traffic, self.rng = map(generator, root_seed(rng).spawn(2))
         link, horizon = controller.link, controller.horizon
         self.problem = cache(lambda busy: ExtraLoss(link, busy, policy, horizon))
-        self.fixed = self.problem(0)._alpha(controller.scheme)
-        self.alpha = self.fixed or 1.0
+        self.ceiling = cache(lambda busy: 2 * self.problem(busy)._filling_twist())
+        self.twist = self.problem(0)._twist(controller.scheme)
+        self.alpha = self.twist.alpha or 1.0
         self.estimates: dict[int, list[float]] = defaultdict(list)
 
     def estimate(self, busy: int) -> tuple[float, float, int]:
         """One decision's extra loss, the twist that it used and the events that it took."""
         problem, alpha = self.problem(busy), self.alpha
-        paths = problem._simulate(self.rng, alpha, self.controller.replications)
-        if not self.fixed:
+        paths = problem._simulate(self.rng, self.twist, alpha, self.controller.replications)
+        if self.twist.alpha is None:
             # Without a loss there is no best twist: press harder. One lucky path can ask for any.
             wanted = paths.best_alpha() if paths.losses.any() else 1.25 * alpha
-            self.alpha = min(wanted, 2 * problem._filling_twist())
+            self.alpha = min(wanted, self.ceiling(busy))
         self.estimates[busy].append(float(paths.values.mean()))
         return self.estimates[busy][-1], alpha, int(paths.steps.sum())
 
@@ -140,6 +143,6 @@ class _Planner:
             decisions.append((busy, kind, extra_loss, pays, alpha, steps))
             return pays
 
-        revenue = operate(link, self.policy, admit, calls, self.rng)
+        revenue = operate(link, self.policy, admit, calls, self.traffic)
         log = np.array(decisions, dtype="i8, i8, f8, ?, f8, i8")
         return Run(self.policy, revenue, *(log[f"f{column}"] for column in range(6)))

@@ -4,16 +4,19 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy
 
 from rarely._checks import instance, positive, whole
 from rarely._jit import Floats, Stream, kernel, stream, uniform
 from rarely._logfloat import LogFloat
+from rarely._problem import Crude, wrong_scheme
 from rarely.loss._link import Link
 from rarely.loss._shared import SharedLink
 from rarely.loss._transient import log_of, sweep
-from rarely.loss._twist import Paths, Twistable, filling_twist
+from rarely.loss._twist import Paths, Twist, Twistable, TwoWayTwist, filling_twist
 
 _HORIZON, _LONGEST = 5, 100  # in holding times; the extra call outlasts 5 once in 150 times
 
@@ -26,7 +29,8 @@ class ExtraLoss(Twistable):
     call until it ends, or until a call is refused on its account, whose revenue is the loss.
     `horizon` is five mean holding times by default.
 
-    Schemes: `loss.Twist(alpha)`, tuned by default; `Crude()`.
+    Schemes: `loss.TwoWayTwist(alpha)`, by default with the α of least true variance;
+    `loss.Twist(alpha)`; `Crude()`.
     """
 
     link: SharedLink
@@ -54,19 +58,33 @@ class ExtraLoss(Twistable):
 
     def exact(self) -> LogFloat:
         """The true value, by uniformisation."""
-        return LogFloat.from_log(self._log_moment(1.0, power=1))
+        return LogFloat.from_log(self._log_moment(1.0, 1.0, power=1))
 
-    def _log_second_moment(self, alpha: float) -> float:
-        return self._log_moment(alpha, power=2)
+    def _twist(self, scheme: Any) -> Twist:
+        if scheme is None:
+            best = scipy.optimize.minimize_scalar(
+                lambda theta: self._log_moment(math.exp(theta), math.exp(theta), power=2),
+                bounds=(0, math.log(2 * self._filling_twist())),
+                options={"xatol": 1e-3},
+            )
+            return TwoWayTwist(math.exp(best.x))
+        if not isinstance(scheme, Crude | Twist):
+            raise wrong_scheme(self, scheme, "Crude(), loss.Twist or loss.TwoWayTwist")
+        return Twist(1) if isinstance(scheme, Crude) else scheme
 
-    def _log_moment(self, alpha: float, power: int) -> float:
-        # Weighting a path by q slows its arrivals to λ/α, and makes it grow at the rate (α − 1)λ.
+    def _log_second_moment(self, twist: Twist, alpha: float) -> float:
+        return self._log_moment(alpha, alpha if isinstance(twist, TwoWayTwist) else 1.0, power=2)
+
+    def _log_moment(self, alpha: float, stretch: float, power: int) -> float:
+        # Weighted by q, a rate r that the twist turns into r* moves at r²/r*, and the diagonal
+        # has r* − 2r in the place of −r.
         link, rate = self.link, sum(self.link.arrival_rates)
         slowed, admits = np.array(link.arrival_rates) / alpha, link._admits(self.policy)
-        down = link.service_rate * np.arange(link.servers)
-        stay = down[::-1] + alpha * rate + slowed @ ~admits[:, :-1]
-        clock = 2 * rate + link.servers * link.service_rate
-        moves = np.array([down, stay, slowed @ admits[:, 1:]]) / clock
+        ends = link.service_rate * np.arange(link.servers)
+        stay = 2 * ends[::-1] + (ends + link.service_rate) / stretch + alpha * rate
+        clock = 2 * (rate + link.servers * link.service_rate)
+        rates = ends * stretch, stay + slowed @ ~admits[:, :-1], slowed @ admits[:, 1:]
+        moves = np.array(rates) / clock
         costs = slowed * np.power(link.revenues, power) @ (admits[:, :-1] & ~admits[:, 1:]) / clock
         ticks, growth = math.log(clock * self.horizon), max(moves.sum(axis=0).max(), 1)
         return sweep(log_of(moves), log_of(costs), self.busy, ticks, growth=growth).log_sum
@@ -84,10 +102,14 @@ class ExtraLoss(Twistable):
     def _classes(self) -> Floats:
         return np.array([np.cumsum(self.link.arrival_rates), self.policy, self.link.revenues])
 
-    def _simulate(self, rng: np.random.Generator, alpha: float, n: int) -> Paths:
-        found, service = np.empty((4, n)), self.link.service_rate
+    def _simulate(self, rng: np.random.Generator, twist: Twist, alpha: float, n: int) -> Paths:
+        found, two_way = np.empty((7, n)), isinstance(twist, TwoWayTwist)
+        service = self.link.service_rate / (alpha if two_way else 1)
         _follow(stream(rng), self.busy, self._classes, alpha, service, self.horizon, found)
-        return Paths(found[0], found[1], found[2], np.full(n, alpha), found[3])
+        found[4] *= two_way
+        found[5] *= two_way * self.link.service_rate
+        found[6] = alpha
+        return Paths(*found)
 
 
 @kernel
@@ -100,19 +122,21 @@ def _follow(
     horizon: float,
     found: Floats,
 ) -> None:
-    """Fill in the loss, arrivals, offered calls and events of each pair of futures.
+    """Fill in the first five columns of `Paths`, then the time that calls spent in service.
 
     `busy` belongs to the future without the extra call. `classes` has three rows: the arrival
     rates summed up, the limits and the revenues.
     """
     rate = alpha * classes[0, -1]
     for path in range(found.shape[1]):
-        busy, time, loss, arrivals, events = start, 0.0, 0.0, 0, 0
+        busy, time, carried, loss, arrivals, events = start, 0.0, 0.0, 0.0, 0, 0
         while True:
             total = rate + (busy + 1) * service
             state, u = uniform(state)
-            time -= math.log(1 - u) / total
-            if time > horizon:
+            wait = -math.log(1 - u) / total
+            carried += (busy + 1) * min(wait, horizon - time)
+            time += wait
+            if time >= horizon:
                 time = horizon
                 break
             state, u = uniform(state)
@@ -132,3 +156,4 @@ def _follow(
                 break
         found[0, path], found[1, path] = loss, arrivals
         found[2, path], found[3, path] = classes[0, -1] * time, events
+        found[4, path], found[5, path] = events - arrivals, carried

@@ -2,13 +2,13 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from rarely._checks import positive, whole
-from rarely._jit import Floats
+from rarely._jit import Floats, kernel
 from rarely._logfloat import LogFloat, excess
 from rarely._problem import Crude, Problem, wrong_scheme
 from rarely._sampling import Sampler, generator
@@ -37,6 +37,15 @@ class Twist:
             object.__setattr__(self, "alpha", positive("alpha", self.alpha))
 
 
+@dataclass(frozen=True)
+class TwoWayTwist(Twist):
+    """For an `ExtraLoss`: make calls arrive `alpha` times as fast and last `alpha` times as long.
+
+    With D departures, where S were to be expected of the calls in progress, the likelihood ratio
+    of `Twist` gains the factor α^D · exp((1/α − 1)S). It is tuned in the same way.
+    """
+
+
 @dataclass(frozen=True, eq=False)
 class Paths:
     """What is kept of simulated paths, one entry each. `paths[:m]` are the first m.
@@ -45,15 +54,19 @@ class Paths:
         losses: C, what the path lost.
         arrivals: N, its number of calls.
         offered: λT, the number to expect without a twist in the time T that it ran.
-        alphas: The twist that it was drawn with.
         steps: Its arrivals and departures.
+        departures: D of a `TwoWayTwist`, otherwise 0.
+        served: S of a `TwoWayTwist`, otherwise 0.
+        alphas: The twist that it was drawn with.
     """
 
     losses: Floats
     arrivals: Floats
     offered: Floats
-    alphas: Floats
     steps: Floats
+    departures: Floats
+    served: Floats
+    alphas: Floats
 
     def __getitem__(self, which: Any) -> "Paths":
         return Paths(*(column[which] for column in vars(self).values()))
@@ -61,14 +74,15 @@ class Paths:
     @property
     def values(self) -> Floats:
         """The samples q·C, each an unbiased estimate of the mean loss."""
-        return np.exp(self._batch().log_values)
+        return np.exp(self._log_ratios(self.alphas) + log_of(self.losses))
 
     def second_moment(self, alpha: float) -> LogFloat:
         """An estimate of E[(q·C)²] under the twist `alpha`, whatever twists drew these paths.
 
         It is the mean of q(α) · q(αᵢ) · C² (Hyytiä and Virtamo, Propositions 2 and 3).
         """
-        terms = self._log_squares() + self._log_ratios(positive("alpha", alpha))
+        terms = self._batch().log_values + log_of(self.losses)
+        terms += self._log_ratios(positive("alpha", alpha))
         return LogFloat.from_log(np.logaddexp.reduce(terms)) / len(terms)
 
     def best_alpha(self) -> float:
@@ -77,35 +91,54 @@ class Paths:
         Newton's method, on the moment's logarithm against ln α, where it is convex. A step that
         leaves the bracket of the root gives way to bisection.
         """
-        hits = self[self.losses > 0]
-        if not len(hits.losses):
+        hit = np.flatnonzero(self.losses)
+        if not len(hit):
             return math.nan
-        squares, own_best = hits._log_squares(), np.log(hits.arrivals / hits.offered)
-        low, high = own_best.min(), own_best.max()
-        theta = min(max(math.log(hits.alphas[-1]), low), high)
-        for _ in range(100):
-            expected = math.exp(theta) * hits.offered
-            terms = squares + expected - hits.offered - theta * hits.arrivals
-            shares, slopes = np.exp(terms - terms.max()), expected - hits.arrivals
-            shares /= shares.sum()
-            slope = shares @ slopes
-            step = slope / (shares @ ((slopes - slope) ** 2 + expected))
-            if abs(step) < 1e-4:  # the step squares the error
-                return math.exp(theta - step)
-            low, high = (low, theta) if slope > 0 else (theta, high)
-            theta = theta - step if low < theta - step < high else (low + high) / 2
-        return math.exp(theta)
+        squares = self._log_ratios(self.alphas)[hit] + 2 * np.log(self.losses[hit])
+        net = (self.arrivals - self.departures)[hit]
+        return _minimise(squares, net, self.offered[hit], self.served[hit], float(self.alphas[-1]))
 
     def _log_ratios(self, alpha: float | Floats) -> Floats:
-        return (alpha - 1) * self.offered - self.arrivals * np.log(alpha)
-
-    def _log_squares(self) -> Floats:
-        return self._log_ratios(self.alphas) + 2 * log_of(self.losses)
+        net = self.arrivals - self.departures
+        return (alpha - 1) * (self.offered - self.served / alpha) - net * np.log(alpha)
 
     def _batch(self) -> Batch:
-        log_losses = log_of(self.losses)
-        log_values = log_losses + self._log_ratios(self.alphas)
-        return Batch(log_values, int(self.steps.sum()), log_values + log_losses)
+        hit, logs = np.flatnonzero(self.losses), np.full((2, len(self.losses)), -np.inf)
+        hits = self[hit]  # logarithms cost as much as a short path, so take only these
+        log_losses = np.log(hits.losses)
+        log_values = log_losses + hits._log_ratios(hits.alphas)
+        logs[0, hit], logs[1, hit] = log_values, log_values + log_losses
+        return Batch(logs[0], int(self.steps.sum()), logs[1])
+
+
+@kernel
+def _minimise(squares: Floats, net: Floats, offered: Floats, served: Floats, alpha: float) -> float:
+    """The α that minimises Σ exp(squares) · q(α), searching from `alpha`."""
+    low, high, terms = math.inf, 0.0, np.empty(len(net))
+    for i in range(len(net)):  # the best twists of single paths bracket that of all
+        own = (net[i] + math.sqrt(net[i] ** 2 + 4 * offered[i] * served[i])) / (2 * offered[i])
+        low, high = min(low, own), max(high, own)
+    alpha = min(max(alpha, low), high)
+    for _ in range(100):
+        top, theta = -math.inf, math.log(alpha)
+        for i in range(len(net)):
+            terms[i] = squares[i] + (alpha - 1) * (offered[i] - served[i] / alpha) - net[i] * theta
+            top = max(top, terms[i])
+        total, first, second = 0.0, 0.0, 0.0
+        for i in range(len(net)):
+            share, up, down = math.exp(terms[i] - top), alpha * offered[i], served[i] / alpha
+            slope = up - down - net[i]
+            total += share
+            first += share * slope
+            second += share * (slope * slope + up + down)
+        step = first / (second - first * first / total)
+        low, high = (low, alpha) if step > 0 else (alpha, high)
+        alpha *= math.exp(-step)
+        if abs(step) < 1e-8:
+            break
+        if not low < alpha < high:
+            alpha = math.sqrt(low) * math.sqrt(high)
+    return alpha
 
 
 def filling_twist(link: Link, start: int, horizon: float) -> float:
@@ -118,13 +151,16 @@ def filling_twist(link: Link, start: int, horizon: float) -> float:
 class Twistable(Problem):
     """A mean loss over paths that Poisson arrivals drive."""
 
-    _SCHEMES = "Crude() or loss.Twist(alpha)"
+    @abstractmethod
+    def _twist(self, scheme: Any) -> Twist:
+        """`scheme` as a twist, if it is one that applies."""
 
     @abstractmethod
-    def _simulate(self, rng: np.random.Generator, alpha: float, n: int) -> Paths: ...
+    def _simulate(self, rng: np.random.Generator, twist: Twist, alpha: float, n: int) -> Paths:
+        """Paths under a twist of this kind, with this α."""
 
     @abstractmethod
-    def _log_second_moment(self, alpha: float) -> float: ...
+    def _log_second_moment(self, twist: Twist, alpha: float) -> float: ...
 
     @abstractmethod
     def _ticks(self, alpha: float) -> float:
@@ -132,36 +168,31 @@ class Twistable(Problem):
 
     @abstractmethod
     def _filling_twist(self) -> float:
-        """A twist under which losses are common."""
+        """An α under which losses are common."""
 
     def relative_variance(self, scheme: Any) -> float | LogFloat:
         """The true variance of one sample under `scheme`, over the squared value."""
-        alpha = self._alpha(scheme)
-        if alpha is None:
+        twist = self._twist(scheme)
+        if twist.alpha is None:
             raise ValueError(
                 f"scheme must have its alpha, as in Twist(1.4), not be {scheme!r}: tuning is "
                 "random. The tuned scheme of a run is estimate.scheme"
             )
-        return excess(self._log_second_moment(alpha) - 2 * self.exact().log)
+        return excess(self._log_second_moment(twist, twist.alpha) - 2 * self.exact().log)
 
     def paths(self, scheme: Any, *, n: int, rng: Any = None) -> Paths:
-        """Simulate `n` paths under `Crude()` or a `Twist`. `Twist()` retunes after each one."""
+        """Simulate `n` paths under `Crude()` or a twist. `Twist()` retunes after each one."""
         if not isinstance(scheme, Crude | Twist):
-            raise wrong_scheme(self, scheme, Twistable._SCHEMES)
-        alpha, n, rng = self._alpha(scheme), whole("n", n, minimum=1), generator(rng)
-        return self._adapt(rng, n) if alpha is None else self._simulate(rng, alpha, n)
+            raise wrong_scheme(self, scheme, "Crude() or a twist here")
+        twist, n, rng = self._twist(scheme), whole("n", n, minimum=1), generator(rng)
+        if twist.alpha is None:
+            return self._adapt(rng, twist, n)
+        return self._simulate(rng, twist, twist.alpha, n)
 
-    def _alpha(self, scheme: Any) -> float | None:
-        if scheme is None or isinstance(scheme, Twist):
-            return (scheme or Twist()).alpha
-        if not isinstance(scheme, Crude):
-            raise wrong_scheme(self, scheme, self._SCHEMES)
-        return 1.0
-
-    def _adapt(self, rng: np.random.Generator, n: int) -> Paths:
-        columns, alpha, filling, seen = np.empty((5, n)), 1.0, self._filling_twist(), False
+    def _adapt(self, rng: np.random.Generator, twist: Twist, n: int) -> Paths:
+        columns, alpha, filling, seen = np.empty((7, n)), 1.0, self._filling_twist(), False
         for i in range(n):
-            path = self._simulate(rng, alpha, 1)
+            path = self._simulate(rng, twist, alpha, 1)
             columns[:, i : i + 1] = list(vars(path).values())
             if path.losses[0]:  # a path without a loss does not move the best twist
                 alpha, seen = Paths(*columns[:, : i + 1]).best_alpha(), True
@@ -170,16 +201,16 @@ class Twistable(Problem):
         return Paths(*columns)
 
     def _sampler(self, scheme: Any, rng: np.random.Generator) -> Sampler:
-        alpha, samples, steps = self._alpha(scheme), 0, 0
-        if alpha is None:
+        twist, samples, steps = self._twist(scheme), 0, 0
+        if (alpha := twist.alpha) is None:
             affordable = _TUNING_TICKS / self._ticks(self._filling_twist())
             samples = int(min(_TUNING_SAMPLES, max(affordable, 30)))
-            pilot = self._adapt(rng, samples)
+            pilot = self._adapt(rng, twist, samples)
             alpha = pilot.best_alpha() if pilot.losses.any() else float(pilot.alphas[-1])
-            scheme, steps = Twist(alpha), int(pilot.steps.sum())
+            scheme, steps = replace(twist, alpha=alpha), int(pilot.steps.sum())
         return Sampler(
-            lambda rng, n: self._simulate(rng, alpha, n)._batch(),
-            scheme,
+            lambda rng, n: self._simulate(rng, twist, alpha, n)._batch(),
+            scheme or twist,
             batch=batch_size(self._ticks(alpha)),
             ceiling=math.inf,
             tuning_samples=samples,
