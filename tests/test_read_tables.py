@@ -246,6 +246,10 @@ def test_a_long_list_is_the_same_across_batches(read):
     size = 12_000
     lines = [f"{k};{k + 1};1,125" for k in range(size)]
     chain = read("\n".join(["from;to;rate", *lines, f"{size};end;0,5", "end;0;2"]))
+    with pytest.raises(ValueError, match="line 12003: 'x'"):
+        read("\n".join(["from;to;rate", *lines, "", "0;0;x"]))
+    with pytest.raises(ValueError, match="line 2: '1,125'"):
+        read("\n".join(["from;to;rate", *lines]))
     assert chain.states == [*range(size + 1), "end"]
     assert chain.probabilities.indices.tolist() == [*range(1, size + 2), 0]
     assert chain._exit_rates.tolist() == [1.125] * size + [0.5, 2]

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterable
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +45,7 @@ def read_chain(path: Any, kind: str | None, labels: Any) -> dict[str, Any]:
             if not model.labels and not label_files:
                 label_files = [file for file in files if file.suffix == ".lab"] or _beside(path)
         else:
-            model = _table(Model(source.name, typed=True), _cells.text_rows(source), kind)
+            model = _table(Model(source.name, typed=True), _cells.TextRows(source), kind)
     if label_files:
         if not isinstance(model.states, range):
             raise ValueError(f"labels go with states numbered from 0, but {path} names its states")
@@ -86,12 +86,12 @@ def _beside(path: Path) -> list[Source]:
 
 
 def _table(model: Model, rows: Iterable[_cells.Row], kind: str | None) -> Model:
-    rows = iter(rows)
-    head = list(islice(rows, HEAD))
-    for h, row in enumerate(head):
+    head = []
+    for row in islice(rows, HEAD):
         if found := list_columns(row[1]):
-            read_list(model, row, found, chain(head[h + 1 :], rows), kind)
+            read_list(model, row, found, rows, kind)
             return model
+        head.append(row)
     read_grid(model, [*head, *rows], kind)
     return model
 
@@ -103,7 +103,7 @@ def _workbook(source: Source, kind: str | None) -> Model:
         try:
             if rows:
                 model = Model(f"{source.name}, sheet {title!r}", "row", typed=True)
-                models[title] = _table(model, rows, kind)
+                models[title] = _table(model, iter(rows), kind)
         except NoTableError as error:
             faults.append(str(error))
     if len(models) > 1:

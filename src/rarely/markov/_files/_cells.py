@@ -6,8 +6,10 @@ import re
 import warnings
 from collections.abc import Iterator
 from decimal import Decimal
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
+
+import numpy as np
 
 from rarely.markov._files._numbers import is_number
 from rarely.markov._files._source import Source
@@ -17,22 +19,46 @@ MAX_CELLS = 10_000_000  # in a workbook
 _UNSAVED = "a formula with no result: open the workbook and save it"
 
 
-def text_rows(source: Source) -> Iterator[Row]:
-    """The rows that are not blank."""
-    lines = source.lines()
-    sample = [line[:2000] for line in islice(filter(str.strip, lines), 60)]
-    lines.seek(0)
-    if not (delimiter := _delimiter(sample)):
-        yield from ((n, cells) for n, line in enumerate(lines, 1) if (cells := line.split()))
-        return
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    try:
-        for cells in reader:
-            if (cells and cells[0].strip()) or "".join(cells).strip():
-                yield reader.line_num, cells
-    except csv.Error as error:
-        fault = f"a quotation mark is out of place, or the file is truncated ({error})"
-        raise ValueError(f"{source.name}, line {reader.line_num}: {fault}") from None
+class TextRows:
+    """The rows that are not blank. Each loop over them goes on where the last one stopped."""
+
+    def __init__(self, source: Source) -> None:
+        sample = [line[:2000] for line in islice(filter(str.strip, source.lines()), 60)]
+        self._name, self._delimiter = source.name, _delimiter(sample)
+        self._lines: Iterator[str] = source.lines()
+        self._line = 0
+
+    def __iter__(self) -> Iterator[Row]:
+        if not self._delimiter:
+            for text in self._lines:
+                self._line += 1
+                if cells := text.split():
+                    yield self._line, cells
+            return
+        before, delimiter = self._line, self._delimiter
+        reader = csv.reader(self._lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+        try:
+            for cells in reader:
+                self._line = before + reader.line_num
+                if "".join(cells).strip():
+                    yield self._line, cells
+        except csv.Error as error:
+            fault = f"a quotation mark is out of place, or the file is truncated ({error})"
+            raise ValueError(f"{self._name}, line {before + reader.line_num}: {fault}") from None
+
+    def columns(self, width: int, wanted: tuple[int, ...]) -> Iterator[list[Any]]:
+        """The quick way: some columns and the line numbers, while lines are plain and full."""
+        delimiter = self._delimiter or " "
+        while block := list(islice(self._lines, 2000)):
+            text = "".join(block)
+            cells = text.removesuffix("\n").replace("\n", delimiter).split(delimiter)
+            columns = [cells[k::width] for k in wanted]
+            widths = {line.count(delimiter) + 1 for line in block}
+            if '"' in text or widths != {width} or not all(map(all, columns)):
+                self._lines = chain(block, self._lines)
+                return
+            self._line += len(block)
+            yield [*columns, np.arange(self._line - len(block), self._line) + 1]
 
 
 def _delimiter(sample: list[str]) -> str:

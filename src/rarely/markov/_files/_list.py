@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from rarely._checks import warn
-from rarely.markov._files._cells import Row
+from rarely.markov._files._cells import Row, TextRows
 from rarely.markov._files._model import BATCH, Model
 from rarely.markov._files._names import TOTAL, Names, alike
 
@@ -48,6 +48,9 @@ def read_list(
     units: set[str] = set()
     names, pending = Names(), model.pending
     model.encode = names.encode
+    if isinstance(rows, TextRows) and full == width and not percent and unit is None:
+        for columns in rows.columns(width, (i, j, v)):
+            model.add(*columns)
     for line, cells in rows:
         is_plain = len(cells) == full and (full == width or not cells[width])
         if not (is_plain and cells[i] and cells[j] and cells[v]) and not _is_move(
