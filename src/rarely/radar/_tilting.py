@@ -52,6 +52,8 @@ class Tilting:
             if log_reach < (best := max(best, log_share)) - 8 or spread <= 1e-12 * mean:
                 break
             theta += 0.8 / spread
+        # Of the rungs that count for nothing, a few are enough to guard the weights.
+        rungs = [rung for i, rung in enumerate(rungs) if i % 5 == 0 or rung[-1] > best - 9]
         thetas, table, log_norms, log_shares = map(np.array, zip(*rungs, strict=True))
         shares = np.exp(log_shares - max(best, -1e300)) + 1e-4
         return cls(window, edges, middles, thetas, table, log_norms, shares / shares.sum())

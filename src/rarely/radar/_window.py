@@ -29,6 +29,9 @@ class Window:
     rank: int  # 0 unless the kind is "os"
     _curves: dict[tuple[float, float], Curve] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self.law.from_normal(np.zeros(1))  # builds the table once, not on each worker
+
     @property
     def terms(self) -> int:
         """How many cells go into one mean."""

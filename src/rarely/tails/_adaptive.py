@@ -10,13 +10,15 @@ from rarely._jit import Floats
 from rarely._problem import Crude
 from rarely._sampling import Sampler
 from rarely._summary import Batch
+from rarely.tails._bumps import Bump, Shell
 from rarely.tails._event import Event
 from rarely.tails._marginals import Marginals
-from rarely.tails._mixture import Bump, Mixture
+from rarely.tails._mixture import Component, Mixture
 from rarely.tails._quadrature import log_sum
 from rarely.tails._search import Search, covered, distinct, norms
 
 _COMMON = 0.2  # from this probability on, crude sampling is as good
+_NEGLIGIBLE = 3  # an input this much further out than the event does not matter, nor its NaN
 _PILOT_VALUES = 2_000_000  # most inputs drawn in one round of fitting
 
 
@@ -38,9 +40,11 @@ def sampler(event: Event, scheme: Crude | Mixture | None, rng: np.random.Generat
     if len(scheme.guard.mean) != d:
         raise ValueError(f"scheme must be for {d} inputs, not {scheme}")
 
+    reach = math.sqrt(d * (scheme.guard.variances[0] - 1)) + _NEGLIGIBLE
+
     def draw(rng: np.random.Generator, n: int) -> Batch:
         u, logs = scheme.sample(rng, n), np.full(n, -math.inf)
-        hit = np.flatnonzero(event.hits(event.inputs(u)))
+        hit = np.flatnonzero(event.hits(event.inputs(u), abs(u).max(axis=0) > reach))
         logs[hit] = scheme.log_weights(scheme.log_ratios(u.take(hit, axis=1)))
         return Batch(rng.permutation(logs), n * d)
 
@@ -50,19 +54,20 @@ def sampler(event: Event, scheme: Crude | Mixture | None, rng: np.random.Generat
 def _tuned(search: Search) -> tuple[Mixture, tuple[str, ...]]:
     arrived = search.climb(25)
     scale = max(_depth(search.log_level) / 1.8, 1.5)
-    search.reach = _depth(search.log_level) + 3
+    search.reach = _depth(search.log_level) + _NEGLIGIBLE
     n = 300 + 20 * search.d
     scouts = search.scout(scale, n)
     while not arrived and scouts.shape[1] < n / 50 and scale < 2000:
         wider = search.scout(scale := scale * 1.4, 4 * n)
         scouts = np.hstack([scouts, wider])
     if not arrived and scouts.shape[1] < n / 50:
-        arrived = search.climb(2500)
+        arrived = search.climb(min(2500, 25000 // search.d))
     if not (arrived or scouts.size):
         raise ValueError(
             f"the event seems impossible: the highest score found in {search.calls:,} trials is "
-            f"{search.highest:.6g}, and the threshold is {search.event.threshold:g}. If it can "
-            "happen, give a score that rises steadily toward it."
+            f"{search.highest + 0:.12g}, and the threshold is {search.event.threshold:g}. If it can "
+            "happen, give a score that rises steadily toward it, and inputs whose logpdf is "
+            "finite there."
         )
     mixture, log_p, effective = _refined(search, _first_mixture(search, scouts, scale, arrived))
     if effective < 30 or (arrived and search.log_level > log_p + math.log(100)):
@@ -81,7 +86,7 @@ def _depth(log_p: float) -> float:
 def _first_mixture(search: Search, scouts: Floats, scale: float, arrived: bool) -> Mixture:
     """A bump at each design point, and others for the hits that lead to none."""
     d, rng, wave = search.d, search.rng, 24 + 2 * search.d
-    most = 32 + 3 * d
+    most = 32 + d
     centres = stuck = np.empty((d, 0))
     climbers = rng.permutation(search.points, axis=1) if arrived else centres
     starts = np.hstack([climbers[:, : wave // 3], scouts])
@@ -107,13 +112,15 @@ def _first_mixture(search: Search, scouts: Floats, scale: float, arrived: bool) 
     if not cloud.size:
         cloud = np.hstack([bump.sample(rng, 50) for bump in bumps])
     ones = np.ones(cloud.shape[1])
-    wholes: list[Bump | Marginals] = [
+    wholes: list[Component] = [
         Bump.at(np.zeros(d)).refitted(cloud, ones),
         Marginals.of(search.event.laws).refitted(cloud, ones, worth=0.02),
     ]
+    if d > 1:
+        wholes.append(Shell.refitted(cloud, ones))
     depth = _depth(search.log_level) if arrived else min(float(norms(b.mean)) for b in bumps)
     guard = Bump.at(np.zeros(d), 1 + depth**2 / d)
-    shares = np.append(np.ones(len(bumps)) / max(len(bumps), 1), [0.2, 0.2])
+    shares = np.append(np.ones(len(bumps)) / max(len(bumps), 1), [0.15] * len(wholes))
     return Mixture(bumps, wholes, guard, shares)
 
 

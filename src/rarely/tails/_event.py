@@ -20,6 +20,9 @@ class Event:
     threshold: float
     score: Callable[[Floats], Any] | None
 
+    def __post_init__(self) -> None:
+        self.inputs(np.zeros((len(self.laws), 1)))  # builds the tables once, not on each worker
+
     @property
     def batch(self) -> int:
         """How many points to handle at once."""
@@ -60,8 +63,8 @@ class Event:
             )
         return np.fmax(values, -math.inf, dtype=float)
 
-    def hits(self, x: Floats) -> Bools:
-        return self.scores(x) >= self.threshold
+    def hits(self, x: Floats, excused: Bools | bool = False) -> Bools:
+        return self.scores(x, excused) >= self.threshold
 
 
 def _row(x: Floats) -> str:

@@ -1,6 +1,7 @@
 """One face for SciPy's two kinds of distribution."""
 
 import math
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,14 @@ import scipy
 from rarely._jit import Floats
 from rarely.tails._quadrature import Axis, log_outward
 from rarely.tails._quantiles import Smooth, Steps
+
+# SciPy takes the logarithm of these densities only after they have underflowed.
+_LOG_DENSITIES: dict[str, Callable[..., Floats]] = {
+    "laplace": lambda x, loc=0, scale=1: -abs(x - loc) / scale - math.log(2 * scale),
+    "pareto": lambda x, b, loc=0, scale=1: np.where(
+        x >= loc + scale, math.log(b / scale) - (b + 1) * np.log((x - loc) / scale), -math.inf
+    ),
+}
 
 
 class Law:
@@ -38,6 +47,9 @@ class Law:
         )
         self.normal = self.family in ("norm", "normal", "standardnormal")
         self._logpdf = distribution.logpmf if self.discrete else distribution.logpdf
+        if not newer and self.family in _LOG_DENSITIES:
+            given = getattr(distribution, "args", ()), getattr(distribution, "kwds", {})
+            self._logpdf = lambda x: _LOG_DENSITIES[self.family](x, *given[0], **given[1])
         self._logsf = distribution.logccdf if newer else distribution.logsf
         self.ppf = distribution.icdf if newer else distribution.ppf
         self.isf = distribution.iccdf if newer else distribution.isf
@@ -62,7 +74,8 @@ class Law:
         if self.normal:
             mean, deviation = self.moments[0], math.sqrt(self.moments[1])
             return lambda u: mean + deviation * u
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the tables probe SciPy to its limits, and check it
             return Steps(self) if self.discrete else Smooth(self)
 
     def logpdf(self, x: Any) -> Floats:
@@ -83,7 +96,10 @@ class Law:
         if t >= self.high:
             return -math.inf
         quick = float(self.logsf(t))
-        return quick if quick > -12 or self.normal else log_outward(self.logpdf, self.axis, t)
+        if quick > -20 or self.normal or (self.high - t < 1e-9 * abs(t) and quick > -math.inf):
+            return quick
+        summed = log_outward(self.logpdf, self.axis, t)
+        return summed if summed < 0 else quick
 
 
 def laws(name: str, distributions: list[Any]) -> list[Law]:

@@ -42,6 +42,8 @@ class Histograms(NamedTuple):
         bins = np.searchsorted(edges, own) - 1
         counts = np.array([np.bincount(row, weights, len(fine)) for row in bins])
         pooled = shape * _totals(counts.mean(axis=0), fine) / _totals(shape, fine)
+        if cells is not fine:  # the event's edge may lie just beyond the last point seen
+            pooled = np.maximum(pooled, np.convolve(pooled, [0.2, 0, 0.2], "same"))
         seen = n * np.array([_totals(row, cells) for row in counts])
         expected = seen.mean(axis=0)
         spread = np.maximum(seen.var(axis=0) - 1.5 * expected, 0) / (expected**2 + 1e-100)

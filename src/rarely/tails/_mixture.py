@@ -1,86 +1,20 @@
-"""Mixtures of normal densities in standard normal space, and their fit to weighted points.
-
-Densities are taken relative to the standard normal's, so that a weight is exp(−log_ratio).
-Products go through `einsum`, whose bits, unlike BLAS's, do not depend on the threads.
-"""
+"""The default scheme's density, and how it learns from its own hits."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TypeAlias
 
 import numpy as np
 
 from rarely._jit import Floats
+from rarely.tails._bumps import Bump, Shell
 from rarely.tails._marginals import Marginals
 from rarely.tails._quadrature import log_sum
 
-_COPIES = np.array([0.72, 0.2, 0.08])  # the shares of a bump as fitted, widened, and wide
+Component: TypeAlias = Bump | Shell | Marginals
+
 _DEFENSIVE = 0.03
 _OVERHEAD = 10  # the cost of a sample apart from its density, in components
-
-
-class Bump(NamedTuple):
-    """A normal density with its own variances along a few axes, and one more for all the rest."""
-
-    mean: Floats
-    axes: Floats  # orthonormal rows
-    variances: Floats  # along each axis, and last the rest's
-
-    @classmethod
-    def at(cls, mean: Floats, variance: float = 1.0) -> "Bump":
-        return cls(mean, np.empty((0, len(mean))), np.array([variance]))
-
-    def copies(self) -> Floats:
-        """Three rows of variances. A fit alone has tails too light for the weights' good."""
-        v, growth = self.variances, 1 + 1.5 / math.sqrt(len(self.mean))
-        widened = np.maximum(np.minimum(3 * v, 1), v * math.sqrt(growth))
-        return np.array([v, widened, growth * np.maximum(v, 1)])
-
-    def log_ratio(self, u: Floats, squares: Floats) -> Floats:
-        """ln of the density of the three copies, at points with the given squared norms."""
-        v, (k, d) = self.copies(), self.axes.shape
-        directions = np.vstack([self.axes, self.mean])
-        parts = np.einsum("kd,dn->kn", directions, u)
-        distance = squares - 2 * parts[k] + np.square(self.mean).sum()
-        parts = np.square(parts - np.einsum("kd,d->k", directions, self.mean)[:, None])
-        parts[k] = distance - parts[:k].sum(axis=0) if k < d else 0
-        log_volume = np.log(v[:, :k]).sum(axis=1) + (d - k) * np.log(v[:, k])
-        exponents = squares - np.einsum("ck,kn->cn", 1 / v, parts) - log_volume[:, None]
-        return log_sum(exponents / 2 + np.log(_COPIES)[:, None], axis=0)
-
-    def sample(self, rng: np.random.Generator, n: int) -> Floats:
-        deviations = np.sqrt(self.copies()).T[:, rng.choice(3, n, p=_COPIES)]
-        z = rng.standard_normal((len(self.mean), n))
-        along = np.einsum("kd,dn->kn", self.axes, z) * (deviations[:-1] - deviations[-1])
-        return self.mean[:, None] + z * deviations[-1] + np.einsum("kd,kn->dn", self.axes, along)
-
-    def refitted(self, u: Floats, weights: Floats) -> "Bump":
-        """Moved to the weighted points, as far as they differ from it by more than their noise."""
-        d, weights = len(u), weights / weights.sum()
-        n = 1 / np.square(weights).sum()
-        mean = u @ weights
-        centred = u - mean[:, None]
-        own = (self.axes.T * (self.variances[:-1] - self.variances[-1])) @ self.axes
-        own += self.variances[-1] * np.eye(d)
-        covariance = (n * (centred * weights) @ centred.T + 2 * own) / (n + 1)
-
-        # Eigenvalues within Marchenko and Pastur's band are noise about the rest's variance.
-        values, vectors = np.linalg.eigh(covariance)
-        noise = math.sqrt((1.3 * d + 4) / n)
-        rest = float(np.median(values)) if noise < 0.7 else self.variances[-1]
-        marked = (values > rest * (1 + noise) ** 2) | (values < rest * max(1 - noise, 0) ** 2)
-
-        # James and Stein's shrinkage, except outward and along the marked axes.
-        step, known = mean - self.mean, _span(vectors[:, marked], self.mean)
-        doubtful = step - known @ (known.T @ step)
-        chance = (d - known.shape[1]) * rest / n
-        mean -= doubtful * min(1, chance / max(doubtful @ doubtful, 1e-300))
-
-        basis = _span(vectors[:, marked], mean)
-        variances, turn = np.linalg.eigh(basis.T @ covariance @ basis)
-        if others := d - len(variances):
-            rest = (np.trace(covariance) - variances.sum()) / others
-        return Bump(mean, (basis @ turn).T.copy(), np.maximum(np.append(variances, rest), 1e-14))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,7 +25,7 @@ class Mixture:
     """
 
     regions: list[Bump]
-    wholes: list[Bump | Marginals]
+    wholes: list[Component]
     guard: Bump
     shares: Floats  # of the regions and the wholes, in any unit
 
@@ -104,7 +38,7 @@ class Mixture:
         return np.hstack([component.sample(rng, count) for component, count in pairs if count])
 
     @property
-    def _components(self) -> list[Bump | Marginals]:
+    def _components(self) -> list[Component]:
         return [*self.regions, *self.wholes, self.guard]
 
     def log_ratios(self, u: Floats) -> Floats:
@@ -125,7 +59,9 @@ class Mixture:
         def log_work(rows: Floats, shares: Floats) -> float:
             return log_sum(logs + _log_weights(rows, shares)) + math.log(_OVERHEAD + len(rows))
 
-        if not k or log_work(ratios[k:], alone) < log_work(ratios, shares) - 0.2:
+        # A region's bump gets about three times as good at its first fit.
+        credit = 0.2 if any(len(region.axes) for region in self.regions) else 1.0
+        if not k or log_work(ratios[k:], alone) < log_work(ratios, shares) - credit:
             return Mixture([], wholes, self.guard, alone + 0.02)
         belonging = ratios[:k] + np.log(self.shares[:k, None])
         belonging -= log_sum(belonging, axis=0)
@@ -172,7 +108,3 @@ def _clipped(log_weights: Floats) -> Floats:
     if weights.sum() ** 2 >= few * np.square(weights).sum():
         return weights
     return np.exp(np.minimum(log_weights - np.partition(log_weights, -few)[-few], 0))
-
-
-def _span(columns: Floats, vector: Floats) -> Floats:
-    return np.linalg.qr(np.column_stack([columns, vector]))[0]

@@ -67,8 +67,10 @@ class Smooth:
         if len(scan) < 2:
             return None
         roughly_u = np.sqrt(_BODY**2 + 2 * (heights[0] - np.minimum.accumulate(heights)))
-        y = side * np.unique(side * np.interp(_FAR, roughly_u, scan))
-        y[0] = start
+        y = np.interp(_FAR, roughly_u, scan)
+        if (rises := np.diff(heights) > 0.1).any():  # another mode lies out here
+            y = np.append(y, np.linspace(start, scan[1:][rises][-1] + side, 5000))
+        y = side * np.unique(side * np.append(y, start))
         # Of a steep cell only the first part counts.
         part = 30 / np.fmax(-np.diff(self._density(y)), 30)
         cells = log_cells(self._density, y[:-1], y[:-1] + part * np.diff(y))
@@ -77,7 +79,9 @@ class Smooth:
         if rising.sum() < 2 or not abs(u[0] - _BODY) < 1e-3:
             return None
         u, y = u[rising], y[:-1][rising]
-        return _hermite(u, y, side * self._slope(u, y))
+        secants = abs(np.diff(y) / np.diff(u))
+        steepest = 3 * np.minimum(np.append(secants, np.inf), np.append(np.inf, secants))
+        return _hermite(u, y, side * np.minimum(self._slope(u, y), steepest))  # so, monotone
 
 
 class Steps:
@@ -126,10 +130,12 @@ class Steps:
         return x
 
     def log_tail(self, t: float) -> float:
-        i = np.searchsorted(self._x, t)
-        if i < len(self._x) and self._gaps[i] == 1:
+        if (i := np.searchsorted(self._x, t)) == len(self._x):
+            return float(self._law.logsf(t)) if t <= self._law.high else -math.inf
+        if self._gaps[i] == 1:
             return min(float(self._from[i]), 0.0)
-        return float(self._law.logsf(self._x[0] + math.ceil(t - self._x[0]) - 1))
+        below = self._x[i] - math.floor(self._x[i] - t) - 1
+        return float(np.interp(below, self._x[:-1], self._from[1:]))
 
 
 def _hermite(u: Floats, y: Floats, slope: Floats) -> Any:

@@ -136,7 +136,7 @@ def _missed(event: Event, a: float, c: float) -> str | None:
                 u = rng.standard_normal((len(event.laws), PILOT)) * np.geomspace(1, 100, PILOT)
                 x = event.inputs(u)
                 x[i] = np.linspace(start, end, PILOT + 2)[1:-1][rng.permutation(PILOT)]
-                needed = bool((event.scores(x, excused=True) >= event.threshold).any())
+                needed = bool(event.hits(x, excused=True).any())
             if needed:
                 return f"input {i} between {start:g} and {end:g}"
     return None
@@ -162,7 +162,7 @@ def _tuned(event: Event, kind: type, rng: np.random.Generator) -> tuple[Scaling 
             continue
         moved, spent = a * x + c, spent + PILOT
         inside = event.log_density(moved) > -math.inf
-        hit = event.scores(moved, excused=trial != ladder[0]) >= event.threshold
+        hit = event.hits(moved, excused=trial != ladder[0])
         share = float(np.mean(inside & hit))
         if share > best:
             best, theta = share, trial

@@ -13,7 +13,7 @@ from rarely._jit import Bools, Floats
 from rarely.tails._event import Event
 
 _CHAIN = 8  # states in a chain; one in so many passes a level
-_TURNS = np.array([1, 0.4, 0.1])  # of the way from a point's direction to its gradient's
+_TURNS = np.array([4, 1, 0.4, 0.1])  # of the way from a point's direction to its gradient's
 
 
 class Search:
@@ -23,7 +23,7 @@ class Search:
         self.event, self.rng, self.d = event, rng, len(event.laws)
         self.calls = 0
         self.highest = -math.inf
-        self.reach = math.inf  # an input further out than this does not matter, nor its NaN
+        self.reach = math.inf  # a NaN is excused where an input is further out than this
         self._stride = 0.6
         self.points = rng.standard_normal((self.d, _CHAIN * min(60 + 4 * self.d, 200)))
         self.values = self.scores(self.points)
@@ -98,7 +98,7 @@ class Search:
             u, target = u[:, ~there], (radius * normal)[:, ~there]
             trials = u[:, None] + _TURNS[:, None] * (target - u)[:, None]
             trials *= norms(u) / norms(trials)
-            scores = self.scores(np.hstack([u, trials.reshape(self.d, -1)])).reshape(4, -1)
+            scores = self.scores(np.hstack([u, trials.reshape(self.d, -1)])).reshape(5, -1)
             best = scores.argmax(axis=0)
             moved = (best > 0) & target.any(axis=0)
             stuck.append(u[:, ~moved])

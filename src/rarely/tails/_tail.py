@@ -43,8 +43,8 @@ class Tail(Problem):
     def __init__(
         self, inputs: Any, threshold: float, score: Callable[[Floats], Any] | None = None
     ) -> None:
-        many = isinstance(inputs, list | tuple)
-        if many and not inputs:
+        many = isinstance(inputs, list | tuple | np.ndarray)
+        if many and not len(inputs):
             raise ValueError(f"inputs must hold at least one distribution, not {inputs!r}")
         if score is not None and not callable(score):
             raise TypeError(f"score must be a function of an (n, d) array, not {score!r:.80}")

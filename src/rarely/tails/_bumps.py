@@ -1,0 +1,122 @@
+"""Normal densities in standard normal space, flat or bent, and their fit to weighted points.
+
+Densities are taken relative to the standard normal's, so that a weight is exp(−log_ratio).
+Their products go through `einsum`, whose bits, unlike BLAS's, do not depend on the threads.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rarely._jit import Floats
+from rarely.tails._quadrature import log_sum
+
+_COPIES = np.array([0.72, 0.2, 0.08])  # the shares of a bump as fitted, widened, and wide
+
+
+class Bump(NamedTuple):
+    """A normal density with its own variances along a few axes, and one more for all the rest."""
+
+    mean: Floats
+    axes: Floats  # orthonormal rows
+    variances: Floats  # along each axis, and last the rest's
+
+    @classmethod
+    def at(cls, mean: Floats, variance: float = 1.0) -> "Bump":
+        return cls(mean, np.empty((0, len(mean))), np.array([variance]))
+
+    def copies(self) -> Floats:
+        """Three rows of variances. A fit alone has tails too light for the weights' good."""
+        v, growth = self.variances, 1 + 1.5 / math.sqrt(len(self.mean))
+        widened = np.maximum(np.minimum(3 * v, 1), v * math.sqrt(growth))
+        return np.array([v, widened, growth * np.maximum(v, 1)])
+
+    def log_ratio(self, u: Floats, squares: Floats) -> Floats:
+        """ln of the density of the three copies, at points with the given squared norms."""
+        v, (k, d) = self.copies(), self.axes.shape
+        directions = np.vstack([self.axes, self.mean])
+        parts = np.einsum("kd,dn->kn", directions, u)
+        distance = squares - 2 * parts[k] + np.square(self.mean).sum()
+        parts = np.square(parts - np.einsum("kd,d->k", directions, self.mean)[:, None])
+        parts[k] = distance - parts[:k].sum(axis=0) if k < d else 0
+        log_volume = np.log(v[:, :k]).sum(axis=1) + (d - k) * np.log(v[:, k])
+        exponents = squares - np.einsum("ck,kn->cn", 1 / v, parts) - log_volume[:, None]
+        return log_sum(exponents / 2 + np.log(_COPIES)[:, None], axis=0)
+
+    def sample(self, rng: np.random.Generator, n: int) -> Floats:
+        deviations = np.sqrt(self.copies()).T[:, rng.choice(3, n, p=_COPIES)]
+        z = rng.standard_normal((len(self.mean), n))
+        along = np.einsum("kd,dn->kn", self.axes, z) * (deviations[:-1] - deviations[-1])
+        return self.mean[:, None] + z * deviations[-1] + np.einsum("kd,kn->dn", self.axes, along)
+
+    def refitted(self, u: Floats, weights: Floats) -> "Bump":
+        """Moved to the weighted points, as far as they differ from it by more than their noise."""
+        d, weights = len(u), weights / weights.sum()
+        n = 1 / np.square(weights).sum()
+        mean = u @ weights
+        centred = u - mean[:, None]
+        own = (self.axes.T * (self.variances[:-1] - self.variances[-1])) @ self.axes
+        own += self.variances[-1] * np.eye(d)
+        covariance = (n * (centred * weights) @ centred.T + 2 * own) / (n + 1)
+
+        # Eigenvalues within Marchenko and Pastur's band are noise about the rest's variance.
+        values, vectors = np.linalg.eigh(covariance)
+        noise = math.sqrt((1.3 * d + 4) / n)
+        rest = float(np.median(values)) if noise < 0.7 else self.variances[-1]
+        marked = (values > rest * (1 + noise) ** 2) | (values < rest * max(1 - noise, 0) ** 2)
+
+        # James and Stein's shrinkage, except outward and along the marked axes.
+        step, known = mean - self.mean, _span(vectors[:, marked], self.mean)
+        doubtful = step - known @ (known.T @ step)
+        chance = (d - known.shape[1]) * rest / n
+        mean -= doubtful * min(1, chance / max(doubtful @ doubtful, 1e-300))
+
+        basis = _span(vectors[:, marked], mean)
+        variances, turn = np.linalg.eigh(basis.T @ covariance @ basis)
+        if others := d - len(variances):
+            rest = (np.trace(covariance) - variances.sum()) / others
+        return Bump(mean, (basis @ turn).T.copy(), np.maximum(np.append(variances, rest), 1e-14))
+
+
+class Shell(NamedTuple):
+    """A bump bent round a sphere, for a thin event that curves with it.
+
+    Sums of exponential tails are such. The bump lives in the stereographic chart about `pole`,
+    whose height is the logarithm of the distance from the origin.
+    """
+
+    pole: Floats  # a unit vector
+    radius: float
+    bump: Bump
+
+    @classmethod
+    def refitted(cls, u: Floats, weights: Floats) -> "Shell":
+        mean, radius = u @ weights, np.average(np.linalg.norm(u, axis=0), weights=weights)
+        pole = mean / np.linalg.norm(mean)
+        shell = cls(pole, radius, Bump.at(radius * pole))
+        chart = shell._chart(u, np.square(u).sum(axis=0))[0]
+        return shell._replace(bump=shell.bump.refitted(chart, weights))
+
+    def _chart(self, u: Floats, squares: Floats) -> tuple[Floats, Floats]:
+        """The points in the chart, and ln of its Jacobian."""
+        r, along = np.sqrt(squares), np.einsum("d,dn->n", self.pole, u)
+        stretch, height = 2 * self.radius / (r + along), np.log(r / self.radius)
+        w = stretch * u + np.outer(self.pole, self.radius * (1 + height) - stretch * along)
+        return w, (len(u) - 1) * np.log(stretch) - height
+
+    def log_ratio(self, u: Floats, squares: Floats) -> Floats:
+        w, log_jacobian = self._chart(u, squares)
+        flat = np.einsum("dn,dn->n", w, w)
+        return self.bump.log_ratio(w, flat) + (squares - flat) / 2 + log_jacobian
+
+    def sample(self, rng: np.random.Generator, n: int) -> Floats:
+        w = self.bump.sample(rng, n) / self.radius
+        along = np.einsum("d,dn->n", self.pole, w)
+        tangents = (np.einsum("dn,dn->n", w, w) - along**2) / 4  # tan² of half the angle
+        w += np.outer(self.pole, 1 - tangents - along)
+        return w * (self.radius * np.exp(along - 1) / (1 + tangents))
+
+
+def _span(columns: Floats, vector: Floats) -> Floats:
+    return np.linalg.qr(np.column_stack([columns, vector]))[0]
