@@ -1,6 +1,7 @@
 """Tail problems with true values from closed forms or quadratures that owe nothing to rarely."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import integrate, special, stats
@@ -12,7 +13,7 @@ Q, PHI = NORMAL.sf, NORMAL.pdf
 ROOT_2 = math.sqrt(2)
 
 
-def _integral(f, low: float, high: float, *points: float) -> LogFloat:  # noqa: ANN001
+def _integral(f: Callable[[float], float], low: float, high: float, *points: float) -> LogFloat:
     return LogFloat(integrate.quad(f, low, high, points=points or None, epsabs=0, epsrel=1e-10)[0])
 
 

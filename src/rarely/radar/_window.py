@@ -68,9 +68,10 @@ class Window:
         """ln I with the window scaled by `down`, and the test cell by `up` or integrated out."""
         law, window, test = self.law, squared(self.law, down), squared(self.law, up or 1)
 
-        # I is infinite if its integrand grows as one cell, half of them or all become huge.
+        # I is infinite if its integrand grows as one cell, half of them or all become huge,
+        # and the others tiny.
         def log_integrand(x: Floats, count: int) -> float:
-            cells = np.where(np.arange(self.cells) < count, x, law.axis.centre)[:, None]
+            cells = np.where(np.arange(self.cells) < count, x, law.axis.x(-20.0))[:, None]
             level = t * self.statistic(cells)[0]
             alarm = 2 * law.log_tail(level) if up is None else log_outward(test, law.axis, level)
             return alarm + count * float(window(x) + math.log(x))

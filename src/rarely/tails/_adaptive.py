@@ -13,7 +13,7 @@ from rarely._summary import Batch
 from rarely.tails._bumps import Bump, Shell
 from rarely.tails._event import Event
 from rarely.tails._marginals import Marginals
-from rarely.tails._mixture import Component, Mixture
+from rarely.tails._mixture import Component, Mixture, effective
 from rarely.tails._quadrature import log_sum
 from rarely.tails._search import Search, covered, distinct, norms
 
@@ -55,22 +55,20 @@ def _tuned(search: Search) -> tuple[Mixture, tuple[str, ...]]:
     arrived = search.climb(25)
     scale = max(_depth(search.log_level) / 1.8, 1.5)
     search.reach = _depth(search.log_level) + _NEGLIGIBLE
-    n = 300 + 20 * search.d
-    scouts = search.scout(scale, n)
-    while not arrived and scouts.shape[1] < n / 50 and scale < 2000:
-        wider = search.scout(scale := scale * 1.4, 4 * n)
-        scouts = np.hstack([scouts, wider])
-    if not arrived and scouts.shape[1] < n / 50:
+    scouts = search.scout(scale)
+    while not arrived and scouts.shape[1] < 20 and scale < 2000:
+        scouts = np.hstack([scouts, search.scout(scale := scale * 1.2)])
+    if not arrived and scouts.shape[1] < 20:
         arrived = search.climb(min(2500, 25000 // search.d))
     if not (arrived or scouts.size):
         raise ValueError(
             f"the event seems impossible: the highest score found in {search.calls:,} trials is "
-            f"{search.highest + 0:.12g}, and the threshold is {search.event.threshold:g}. If it can "
-            "happen, give a score that rises steadily toward it, and inputs whose logpdf is "
+            f"{search.highest + 0:.12g}, and the threshold is {search.event.threshold:g}. If it "
+            "can happen, give a score that rises steadily toward it, and inputs whose logpdf is "
             "finite there."
         )
-    mixture, log_p, effective = _refined(search, _first_mixture(search, scouts, scale, arrived))
-    if effective < 30 or (arrived and search.log_level > log_p + math.log(100)):
+    mixture, log_p, size = _refined(search, _first_mixture(search, scouts, scale, arrived))
+    if size < 30 or (arrived and search.log_level > log_p + math.log(100)):
         return mixture, (
             "The default scheme found no good fit to this event, so the value may be too low and "
             "its error bar too small. Compare several seeds, or split the event into simpler ones.",
@@ -90,25 +88,21 @@ def _first_mixture(search: Search, scouts: Floats, scale: float, arrived: bool) 
     centres = stuck = np.empty((d, 0))
     climbers = rng.permutation(search.points, axis=1) if arrived else centres
     starts = np.hstack([climbers[:, : wave // 3], scouts])
-    while starts.size:
+    for waves in range(20):
         found, failed = search.descend(starts[:, :wave])
         stuck, known = np.hstack([stuck, failed]), centres.shape[1]
         centres = np.hstack([centres, found])
         centres = centres[:, distinct(centres, 1.0)]
-        if not known < centres.shape[1] < most:
+        if centres.shape[1] >= most or (waves and centres.shape[1] <= known):
             break
-        starts = np.hstack([starts[:, wave:], search.scout(scale, 300 + 20 * d)])
+        starts = np.hstack([starts[:, wave:], search.scout(scale)])
         starts = starts[:, ~covered(starts, centres)]
     bumps = [Bump.at(centre) for centre in centres.T[:most]]
     cloud = climbers
     if (stuck := stuck[:, ~covered(stuck, centres)][:, :wave]).size:
-        # Markov chains settle where gradients fail: at corners, and on steps of the score.
-        steps, count = 40 + 4 * min(d, 40), stuck.shape[1]
-        states = search.walk(stuck, np.zeros(count), search.event.threshold, steps)[0]
-        settled = states.reshape(d, steps, count)[:, steps // 2 :]
-        means = settled.mean(axis=1)
-        bumps += [Bump.at(means[:, i]) for i in distinct(means, 1 + 1.5 * math.sqrt(d))[:16]]
-        cloud = np.hstack([cloud, settled[:, :: steps // 8].reshape(d, -1)])
+        settled = _settled(search, stuck)
+        bumps += _chain_bumps(settled)
+        cloud = np.hstack([cloud, settled.reshape(d, -1)])
     if not cloud.size:
         cloud = np.hstack([bump.sample(rng, 50) for bump in bumps])
     ones = np.ones(cloud.shape[1])
@@ -124,23 +118,45 @@ def _first_mixture(search: Search, scouts: Floats, scale: float, arrived: bool) 
     return Mixture(bumps, wholes, guard, shares)
 
 
+def _settled(search: Search, hits: Floats) -> Floats:
+    """Late states of a Markov chain from each hit, indexed by input, time and chain.
+
+    Chains settle where gradients fail: at corners, and on steps of the score.
+    """
+    gap, count = 3 + min(search.d, 40) // 4, hits.shape[1]
+    states = search.walk(hits, np.zeros(count), search.event.threshold, 16 * gap)[0]
+    return states.reshape(search.d, -1, count)[:, 8 * gap :: gap]
+
+
+def _chain_bumps(settled: Floats) -> list[Bump]:
+    """A bump for each cluster of chains, and one for all, since a cluster's mean is noisy."""
+    d, means = len(settled), settled.mean(axis=1)
+    leaders = means[:, distinct(means, 1 + 1.5 * math.sqrt(d))[:16]]
+    nearest = norms(means[:, None] - leaders[:, :, None]).argmin(axis=0)
+    clusters = [settled[:, :, nearest == i].reshape(d, -1) for i in range(leaders.shape[1])]
+    return [
+        Bump.at(states.mean(axis=1)).refitted(states, np.ones(states.shape[1]), worth=0.5)
+        for states in ([*clusters, np.hstack(clusters)] if len(clusters) > 1 else clusters)
+    ]
+
+
 def _refined(search: Search, mixture: Mixture) -> tuple[Mixture, float, float]:
     """Refit until the variance stops falling; with the last round's ln p and effective size."""
     d, variance, best = search.d, 1.0, math.inf
-    for _ in range(12):
+    for rounds in range(12):
         wanted = max(1000, 15 * d * len(mixture.shares)) * min(max(1, variance / 3), 20)
         n = int(min(wanted, max(_PILOT_VALUES / d, 1000)))
         u = mixture.sample(search.rng, n)
         u = u.compress(search.hits(u), axis=1)
         if not u.size:
-            variance, log_p, effective = math.inf, -math.inf, 0.0
+            variance, log_p, size = math.inf, -math.inf, 0.0
             continue
         ratios = mixture.log_ratios(u)
         logs = mixture.log_weights(ratios)
         log_p = log_sum(logs) - math.log(n)
-        effective = math.exp(2 * log_sum(logs) - log_sum(2 * logs))
-        mixture, variance = mixture.refitted(u, ratios), n / effective - 1
-        if effective > 100 and (variance < 2 or variance > 0.75 * best):
+        size = effective(logs)
+        mixture, variance = mixture.refitted(u, ratios), n / size - 1
+        if rounds and size > 100 and (variance < 2 or variance > 0.75 * best):
             break
-        best = min(best, variance) if effective > 100 else best
-    return mixture.trimmed(), log_p, effective
+        best = min(best, variance) if size > 100 else best
+    return mixture.trimmed(), log_p, size

@@ -50,10 +50,13 @@ class Bump(NamedTuple):
         along = np.einsum("kd,dn->kn", self.axes, z) * (deviations[:-1] - deviations[-1])
         return self.mean[:, None] + z * deviations[-1] + np.einsum("kd,kn->dn", self.axes, along)
 
-    def refitted(self, u: Floats, weights: Floats) -> "Bump":
-        """Moved to the weighted points, as far as they differ from it by more than their noise."""
+    def refitted(self, u: Floats, weights: Floats, worth: float = 1.0) -> "Bump":
+        """Moved to the weighted points, as far as they differ from it by more than their noise.
+
+        `worth` is that of one point, in independent ones.
+        """
         d, weights = len(u), weights / weights.sum()
-        n = 1 / np.square(weights).sum()
+        n = worth / np.square(weights).sum()
         mean = u @ weights
         centred = u - mean[:, None]
         own = (self.axes.T * (self.variances[:-1] - self.variances[-1])) @ self.axes

@@ -82,7 +82,6 @@ class Marginals(NamedTuple):
         return u
 
     def refitted(self, u: Floats, weights: Floats, worth: float = 1.0) -> "Marginals":
-        """`worth` is that of one point, in independent ones."""
         matter = weights > 1e-6 * weights.max()
         u, weights = u[:, matter], weights[matter] / weights[matter].sum()
         n = worth / np.square(weights).sum()
@@ -91,4 +90,4 @@ class Marginals(NamedTuple):
 
 def _totals(values: Floats, cells: Ints) -> Floats:
     """For each value, the sum of those in its cell."""
-    return np.bincount(cells, values)[cells]
+    return np.bincount(cells, values).astype(float)[cells]

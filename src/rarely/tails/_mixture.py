@@ -52,7 +52,7 @@ class Mixture:
     def refitted(self, u: Floats, ratios: Floats) -> "Mixture":
         """One step of weighted EM on its own hits, dropping what does not pay its way."""
         logs, k = self.log_weights(ratios), len(self.regions)
-        weights = _clipped(logs)
+        weights = _clipped(logs, 8)
         wholes = [whole.refitted(u, weights) for whole in self.wholes]
         shares, alone = _shares(ratios[:-1], logs), _shares(ratios[k:-1], logs)
 
@@ -60,21 +60,23 @@ class Mixture:
             return log_sum(logs + _log_weights(rows, shares)) + math.log(_OVERHEAD + len(rows))
 
         # A region's bump gets about three times as good at its first fit.
-        credit = 0.2 if any(len(region.axes) for region in self.regions) else 1.0
-        if not k or log_work(ratios[k:], alone) < log_work(ratios, shares) - credit:
+        fitted = all(len(region.axes) for region in self.regions)
+        credit = 0.2 if fitted else 1.0
+        cheaper = log_work(ratios[k:], alone) < log_work(ratios, shares) - credit
+        if not k or (cheaper and (k > 6 or effective(logs) > 300)):
             return Mixture([], wholes, self.guard, alone + 0.02)
         belonging = ratios[:k] + np.log(self.shares[:k, None])
         belonging -= log_sum(belonging, axis=0)
         masses = np.exp(log_sum(belonging + logs) - log_sum(logs))
-        kept = np.flatnonzero(masses > 1e-4 / k)
+        kept = np.flatnonzero(masses > (1e-4 if fitted else 1e-7) / k)
         regions = []
         for i in kept:
             own = belonging[i] > min(-3, belonging[i].max() - 1)
             regions.append(
-                self.regions[i].refitted(u[:, own], _clipped((belonging[i] + logs)[own]))
+                self.regions[i].refitted(u[:, own], _clipped((belonging[i] + logs)[own], 20))
             )
         # Small regions get more than their due, lest they be seen too rarely to show in the error.
-        local = (masses[kept] + 0.1 / len(kept)) * max(shares[:k].sum(), 0.3)
+        local = (masses[kept] + 0.2 / len(kept)) * max(shares[:k].sum(), 0.3)
         return Mixture(regions, wholes, self.guard, np.append(local, shares[k:] + 0.02))
 
     def trimmed(self) -> "Mixture":
@@ -83,6 +85,11 @@ class Mixture:
         kept = [i for i, share in enumerate(self.shares) if i < k or share > 0.04]
         wholes = [self.wholes[i - k] for i in kept[k:]]
         return replace(self, wholes=wholes, shares=self.shares[kept])
+
+
+def effective(log_weights: Floats) -> float:
+    """(Σw)² / Σw²."""
+    return math.exp(2 * log_sum(log_weights) - log_sum(2 * log_weights))
 
 
 def _guarded(shares: Floats) -> Floats:
@@ -95,16 +102,16 @@ def _log_weights(ratios: Floats, shares: Floats) -> Floats:
 
 def _shares(ratios: Floats, log_weights: Floats) -> Floats:
     """The shares under which the weighted points are likeliest, by EM."""
-    densities, weights = np.exp(ratios - ratios.max(axis=0)), _clipped(log_weights)
+    densities, weights = np.exp(ratios - ratios.max(axis=0)), _clipped(log_weights, 8)
     shares = np.ones(len(ratios))
     for _ in range(6):
         shares = shares * (densities @ (weights / (shares @ densities))) / weights.sum() + 1e-9
     return shares
 
 
-def _clipped(log_weights: Floats) -> Floats:
-    """The weights, the largest cut down if fewer than √n of them would carry the fit."""
-    weights, few = np.exp(log_weights - log_weights.max()), math.isqrt(len(log_weights))
-    if weights.sum() ** 2 >= few * np.square(weights).sum():
-        return weights
+def _clipped(log_weights: Floats, few: int) -> Floats:
+    """The weights, the largest cut down if fewer than `few` of them would carry the fit."""
+    few = min(few, math.isqrt(len(log_weights)))
+    if effective(log_weights) >= few:
+        return np.exp(log_weights - log_weights.max())
     return np.exp(np.minimum(log_weights - np.partition(log_weights, -few)[-few], 0))

@@ -76,7 +76,7 @@ def log_outward(f: LogFunction, axis: Axis, start: float, side: int = 1) -> floa
         g, edges = axis.carry(f), axis.y(start) + side * OFFSETS
         heights = g(edges)
     heights = heights[np.isfinite(heights)]
-    if len(heights) and heights[-1] > heights.max() - 2:  # no decay as far as floats go
+    if len(heights) and heights[-1] >= heights.max() - 2:  # no decay as far as floats go
         return math.inf
     return float(log_sum(log_cells(g, edges[:-1], edges[1:])))
 

@@ -24,6 +24,7 @@ class Search:
         self.calls = 0
         self.highest = -math.inf
         self.reach = math.inf  # a NaN is excused where an input is further out than this
+        self.party = min(300 + 60 * self.d**2, 4000)  # of scouts
         self._stride = 0.6
         self.points = rng.standard_normal((self.d, _CHAIN * min(60 + 4 * self.d, 200)))
         self.values = self.scores(self.points)
@@ -76,10 +77,17 @@ class Search:
             states.append((u, values))
         return np.hstack([u for u, _ in states]), np.hstack([values for _, values in states])
 
-    def scout(self, scale: float, n: int) -> Floats:
-        """The hits among `n` normal points whose deviations lie about `scale`."""
-        u = self.rng.standard_normal((self.d, n)) * scale * np.geomspace(0.6, 1.6, n)
-        return u[:, self.hits(u)]
+    def scout(self, scale: float) -> Floats:
+        """The hits among normal points that are about `scale` times too wide.
+
+        Half of them are wide in only some inputs, for events that need the others to stay calm.
+        """
+        n, half = self.party, self.party // 2
+        widths = np.tile(scale * self.rng.uniform(0.6, 1.6, n), (self.d, 1))
+        wide = self.rng.random((self.d, half)) < np.geomspace(0.5 / self.d, 0.5, half)
+        widths[:, :half] = np.where(wide, 1.5 * widths[:, :half], 1)
+        u = self.rng.standard_normal((self.d, n)) * widths
+        return self.rng.permutation(u[:, self.hits(u)], axis=1)
 
     def descend(self, u: Floats) -> tuple[Floats, Floats]:
         """Slide hits along the boundary toward the origin, turning each to its gradient.

@@ -1,0 +1,159 @@
+"""Exact tails, and Srinivasan's scaling and translation."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+from support import assert_agrees, assert_close
+from tail_cases import CASES
+
+from rarely import Crude, LogFloat, RarelyWarning, Tail
+from rarely.tails import Scaling, Translation
+
+NORMAL, RAYLEIGH = stats.norm(), stats.rayleigh(scale=math.sqrt(0.5))
+RAYLEIGH_TAIL, NORMAL_TAIL = Tail(RAYLEIGH, RAYLEIGH.isf(1e-6)), Tail(NORMAL, NORMAL.isf(1e-6))
+
+
+def gain(tail, scheme):
+    return tail.relative_variance(Crude()) / tail.relative_variance(scheme)
+
+
+def test_true_gains_of_the_papers_cases():
+    assert_close(gain(RAYLEIGH_TAIL, Scaling(3.785972)), 54144.9, rel=2e-6)
+    assert_close(gain(NORMAL_TAIL, Translation(4.857473)), 186793, rel=1e-5)
+    assert_close(gain(NORMAL_TAIL, Scaling(4.85756)), 20154, rel=5e-5)
+
+
+@given(t=st.floats(0.1, 40), a=st.floats(0.75, 1000))
+def test_rayleigh_quadrature_matches_the_closed_form(t, a):
+    tail = Tail(RAYLEIGH, t)
+    assert_close(tail.exact(), LogFloat.from_log(-(t**2)), rel=1e-8)
+    ratio = LogFloat.from_log(t**2 / a**2) * a**4 / (2 * a**2 - 1)
+    assert_close(tail.relative_variance(Scaling(a)) + 1, ratio, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("tail", "true"),
+    [
+        *(CASES[name] for name in CASES if "sum" in name),
+        *(CASES[name] for name in ("binomial", "gamma at 1e-17", "normal beyond 50")),
+        (Tail([stats.bernoulli(0.1)] * 100, 39.5), CASES["binomial"][1]),
+        (Tail([stats.poisson(1), stats.poisson(2)], 30), special.pdtrc(29, 3)),
+        (Tail([stats.expon(), stats.expon(scale=2)], 40), 2 * math.exp(-20) - math.exp(-40)),
+        (Tail([stats.weibull_min(1)] * 7, 60), special.gammaincc(7, 60)),
+        (Tail(stats.pareto(20), 1e45), "1e-900"),
+        (Tail(stats.geom(1e-6), 3e7), math.exp((3e7 - 1) * math.log1p(-1e-6))),
+        (Tail(stats.uniform(), -1), 1),
+        (Tail([stats.uniform()] * 2, 2), 0),
+    ],
+)
+def test_exact(tail, true):
+    assert_close(tail.exact(), true, rel=2e-6)
+
+
+@pytest.mark.parametrize(
+    "tail", [Tail(NORMAL, 1, lambda x: x[:, 0]), Tail([NORMAL, stats.uniform()], 3)]
+)
+def test_exact_says_when_it_does_not_apply(tail):
+    with pytest.raises(ValueError, match="no exact method"):
+        tail.exact()
+
+
+@pytest.mark.parametrize(
+    ("tail", "scheme"),
+    [
+        (Tail(NORMAL, 2), Crude()),
+        (RAYLEIGH_TAIL, Scaling(3)),
+        (RAYLEIGH_TAIL, Translation(3)),
+        (Tail([stats.norm(1, 2), stats.Normal(mu=-2, sigma=1.8)], 9), Translation(4)),
+        (Tail([stats.norm(1, 2), stats.Normal(mu=-2, sigma=1)], 6), Scaling(2.5)),
+        (Tail([stats.expon()] * 10, 40), Scaling(4)),
+        (Tail([RAYLEIGH] * 3, 6), Scaling(2)),
+    ],
+)
+def test_estimate_and_its_variance_match_the_true_ones(tail, scheme):
+    estimate, variance = tail.estimate(scheme, n=200_000, rng=1), tail.relative_variance(scheme)
+    assert_agrees(estimate, tail.exact(), variance)
+    assert_close(estimate.n * estimate.relative_error**2, variance, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("tail", "scheme"),
+    [
+        (NORMAL_TAIL, Scaling(0.7)),
+        (RAYLEIGH_TAIL, Scaling(0.7)),
+        (Tail([RAYLEIGH] * 2, 4), Scaling(0.7)),
+    ],
+)
+def test_infinite_variance(tail, scheme):
+    assert tail.relative_variance(scheme) == math.inf
+
+
+@pytest.mark.parametrize(
+    ("tail", "scheme", "best"),
+    [
+        (RAYLEIGH_TAIL, Scaling(), 3.785972),
+        (NORMAL_TAIL, Scaling(), 4.85756),
+        (NORMAL_TAIL, Translation(), 4.855355),
+        (Tail(NORMAL, 50), Translation(), 50.01),
+        (Tail(NORMAL, 4.753424, lambda x: -x[:, 0]), Translation(), -4.855355),
+        (Tail(stats.expon(), 2000), Translation(), 2000),
+    ],
+)
+def test_tuning_finds_the_best_parameter(tail, scheme, best):
+    estimate = tail.estimate(scheme, n=20_000, rng=1)
+    assert_close(*vars(estimate.scheme).values(), best, rel=0.02)
+    assert estimate.tuning_samples > 0
+
+
+@pytest.mark.parametrize(
+    ("tail", "scheme"),
+    [
+        (RAYLEIGH_TAIL, Translation(3.72)),
+        (Tail(RAYLEIGH, 3, lambda x: x[:, 0]), Translation(3.1)),
+        (Tail([stats.expon()] * 2, 20), Translation(1)),
+        (Tail([stats.expon()] * 2, 20, lambda x: x.max(axis=1)), Translation(1)),
+        (Tail(stats.uniform(), 0.5), Scaling(0.9)),
+        (Tail(stats.pareto(2), 10), Scaling(11)),
+    ],
+)
+def test_a_scheme_that_misses_part_of_the_event_is_refused(tail, scheme):
+    with pytest.raises(ValueError, match="never samples"):
+        tail.estimate(scheme)
+
+
+def test_a_shift_that_leaves_out_only_misses_is_allowed():
+    tail = Tail([stats.expon()] * 2, 10, lambda x: x.min(axis=1))
+    assert_agrees(tail.estimate(Translation(9), rng=1), math.exp(-20))
+
+
+def test_over_scaling_warns():
+    with pytest.warns(RarelyWarning, match="few weights"):
+        RAYLEIGH_TAIL.estimate(Scaling(100), n=1000, rng=1)
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda: Scaling(0), ValueError, "a must be positive"),
+        (lambda: Translation("far"), TypeError, "c must be a number"),
+        (lambda: Tail([], 1), ValueError, "inputs must hold"),
+        (lambda: Tail([NORMAL, 3], 1), TypeError, r"inputs\[1\] must be a SciPy"),
+        (lambda: Tail(stats.gamma, 1), TypeError, "lacks its parameters"),
+        (lambda: Tail(stats.norm(0, -1), 1), ValueError, r"norm\(0, -1\)"),
+        (lambda: Tail(stats.norm([0, 1]), 1), ValueError, "one number each"),
+        (lambda: Tail(NORMAL, np.nan), ValueError, "threshold"),
+        (lambda: Tail(NORMAL, 1, "sum"), TypeError, "score must be a function"),
+        (lambda: NORMAL_TAIL.estimate(Scaling), TypeError, "scheme for Tail"),
+        (lambda: NORMAL_TAIL.relative_variance(Scaling()), ValueError, "parameters given"),
+        (lambda: NORMAL_TAIL.relative_variance(None), ValueError, "default scheme"),
+        (lambda: Tail(stats.poisson(1), 9).estimate(Scaling(2)), ValueError, "discrete"),
+        (lambda: Tail([RAYLEIGH] * 2, 9).estimate(Translation()), ValueError, "no Translation"),
+    ],
+)
+def test_bad_input(call, error, message):
+    with pytest.raises(error, match=message):
+        call()
