@@ -87,6 +87,8 @@ class LogFloat:
             spec += ".11g"  # the digits that survive the logarithm, at any magnitude met here
         if self._fits():
             return format(self._rounded(), spec)
+        if abs(self._log) > 1e15:  # no digit of it is known
+            return f"{'-' * (self._sign < 0)}10^({self._log / math.log(10):.6g})"
         number = _DECIMAL.exp(Decimal(self._log)).copy_sign(self._sign)
         return format(number, spec)
 
@@ -94,8 +96,7 @@ class LogFloat:
         return format(self, "")
 
     def _repr_html_(self) -> str:
-        digits, _, exponent = repr(self).partition("e")
-        return f"{digits} × 10<sup>{int(exponent)}</sup>" if exponent else digits
+        return re.sub(r"e\+?(-?)0*(\d+)$", r" × 10<sup>\1\2</sup>", repr(self))
 
     def __neg__(self) -> "LogFloat":
         return self._signed(self._log, -self._sign)

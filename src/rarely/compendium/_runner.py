@@ -127,6 +127,7 @@ def _execute(notebook: Path, home: Path, staging: Path, parameters: Mapping[str,
                 cwd=str(home),
                 progress_bar=False,
                 kernel_manager_class=Manager,
+                extra_arguments=["--log-level=CRITICAL"],  # its shutdown can log a false error
             )
         except papermill.PapermillExecutionError as error:
             trace = re.sub(r"\x1b\[[\d;]*m", "", "\n".join(error.traceback))

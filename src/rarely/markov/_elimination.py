@@ -16,7 +16,8 @@ from rarely.markov._ordering import elimination_order
 from rarely.markov._wide import (
     ZERO,
     add,
-    add_multiple,
+    add_four_rows,
+    add_row,
     from_logs,
     normal,
     to_logs,
@@ -41,8 +42,8 @@ def solve(
     """ln x, for the least x ≥ 0 with x(i) = reward(i) + Σ_j w(i, j) x(j).
 
     The rows' sums are given apart, as Σ_j w(i, j) = 1 − leak(i) + gain(i). A gain costs one
-    subtraction in each pivot, which may then fail to be positive. Then I − w is no M-matrix, so w's spectral radius
-    is at least 1 and the series for x diverges: the result is None.
+    subtraction in each pivot, which may then fail to be positive. Then I − w is no M-matrix, so
+    w's spectral radius is at least 1 and the series for x diverges: the result is None.
     """
     size, moves = len(log_leak), source != target
     order = elimination_order(size, source[moves], target[moves])
@@ -82,7 +83,7 @@ def _eliminate(
 ) -> bool:
     size = len(parent)
     slot = np.empty(size, np.int64)  # of a state in the current front
-    empty = np.empty(0, np.int64), np.empty((0, 0)), np.empty((0, 0), np.int32)
+    empty: Front = np.empty(0, np.int64), np.empty((0, 0)), np.empty((0, 0), np.int32)
     waiting, solved = [empty], [empty]  # fronts not yet merged; the rows of eliminated states
     slot[:] = -1
     begin = 0
@@ -210,12 +211,15 @@ def _reduce(m: Floats, e: Ints, pivots: int, cancelled: Bools) -> bool:
     for i in range(len(m)):
         if cancelled[0]:
             return False
-        for k in range(min(i, pivots)):
+        earlier = min(i, pivots)
+        for k in range(0, earlier - 3, 4):
+            if m[i, k] or m[i, k + 1] or m[i, k + 2] or m[i, k + 3]:
+                for pivot in range(k, k + 3):
+                    add_row(m, e, i, pivot, k + 4)
+                add_four_rows(m, e, i, k)
+        for k in range(earlier - earlier % 4, earlier):
             if m[i, k]:
-                factor_m, factor_e = normal(m[i, k], e[i, k])
-                add_multiple(
-                    m[i, k + 1 :], e[i, k + 1 :], factor_m, factor_e, m[k, k + 1 :], e[k, k + 1 :]
-                )
+                add_row(m, e, i, k, width)
         if i < pivots:
             pivot_m, pivot_e = _pivot(m[i], e[i], i)
             if not pivot_m:

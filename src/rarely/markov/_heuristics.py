@@ -18,7 +18,7 @@ class Guess:
     """Steer by your own guess of γ, say from a smaller model.
 
     `gamma` is a function or a mapping of the states, or a sequence in their order. Its values may
-    be `LogFloat`s. It is taken as 1 on the target and 0 where the target is out of reach.
+    be of type `LogFloat`. It is taken as 1 on the target and 0 where the target is out of reach.
     """
 
     gamma: Any

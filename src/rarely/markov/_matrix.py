@@ -121,7 +121,7 @@ def _check_entries(matrix: Sparse, where: Where, noun: str, hint: str = "") -> N
 
 def _rounded(row: Floats, gap: float) -> bool:
     """Could rounding each entry to its decimals (two at least) have made this gap?"""
-    for decimals in (2, 3, 4):
+    for decimals in (2, 3, 4) if gap < 0.025 else ():
         if np.allclose(row, row.round(decimals), rtol=0, atol=1e-12):
-            return gap < min(len(row) * 0.5 * 10.0**-decimals, 0.025) - 1e-12
+            return gap < len(row) * 0.5 * 10.0**-decimals - 1e-12
     return False

@@ -6,12 +6,14 @@ import numpy as np
 import scipy
 
 from rarely._jit import Ints, kernel
+from rarely.markov._dissection import by_levels, by_metis
 from rarely.markov._matrix import Sparse
 
 MAX_CYCLIC_STATES = 3_000_000
 MAX_FRONT = 6_000  # states that are all linked to each other at some point
 _MAX_FILL = 200_000_000  # stored entries, of 12 bytes
 _MAX_OPERATIONS = 1e11  # a minute or two
+_METIS_OPERATIONS = 3e4  # a state: below this, METIS takes longer than it can save
 
 
 class TooLargeError(ValueError):
@@ -36,7 +38,7 @@ class Order(NamedTuple):
 
 
 def elimination_order(size: int, source: Ints, target: Ints) -> Order:
-    """Components from last reached to first, each in nested-dissection order, by METIS."""
+    """Components from last reached to first, each in nested-dissection order."""
     graph = _pattern(size, source, target)
     component = scipy.sparse.csgraph.connected_components(graph, connection="strong")[1]
     if (component[source] < component[target]).any():
@@ -45,13 +47,26 @@ def elimination_order(size: int, source: Ints, target: Ints) -> Order:
     source, target = source[inside], target[inside]
     links = _pattern(size, np.concatenate([source, target]), np.concatenate([target, source]))
 
-    states = np.lexsort((_dissection(links), component))
-    parent, degree, fits = _tree(links.indptr, links.indices, states, _MAX_FILL)
-    if (
-        not fits
-        or degree.max() > MAX_FRONT
-        or np.square(degree, dtype=float).sum() > _MAX_OPERATIONS
-    ):
+    cyclic = np.flatnonzero(np.diff(links.indptr))
+    if len(cyclic) > MAX_CYCLIC_STATES:
+        raise TooLargeError(
+            f"{len(cyclic):,} states lie on cycles, and the limit is {MAX_CYCLIC_STATES:,}"
+        )
+    graph, rank, best = links[cyclic][:, cyclic], np.zeros(size, dtype=np.int64), None
+    for dissect in (by_levels, by_metis):
+        rank[cyclic] = dissect(graph)
+        states = np.lexsort((rank, component))
+        parent, degree, fits = _tree(links.indptr, links.indices, states, _MAX_FILL)
+        work = (
+            np.square(degree, dtype=float).sum() if fits and degree.max() <= MAX_FRONT else np.inf
+        )
+        if best is None or work < best[0]:
+            best = work, states, parent, degree
+        if work <= _METIS_OPERATIONS * len(cyclic):
+            break
+    assert best is not None
+    work, states, parent, degree = best
+    if work > _MAX_OPERATIONS:
         raise TooLargeError(
             f"the {size:,} states are so interlinked that eliminating them would take more "
             "than 3 GB or several minutes"
@@ -66,24 +81,6 @@ def _pattern(size: int, rows: Ints, columns: Ints) -> Sparse:
     ones = np.ones(len(rows), dtype=bool)
     indices = rows.astype(np.int32), columns.astype(np.int32)
     return scipy.sparse.csr_array((ones, indices), shape=(size, size))
-
-
-def _dissection(links: Sparse) -> Ints:
-    import pymetis
-
-    rank = np.zeros(links.shape[0], dtype=np.int64)
-    cyclic = np.flatnonzero(np.diff(links.indptr))
-    if len(cyclic) > MAX_CYCLIC_STATES:
-        raise TooLargeError(
-            f"{len(cyclic):,} states lie on cycles, and the limit is {MAX_CYCLIC_STATES:,}"
-        )
-    if len(cyclic):
-        graph = links[cyclic][:, cyclic]
-        rank[cyclic] = pymetis.nested_dissection(
-            pymetis.CSRAdjacency(graph.indptr, graph.indices),
-            options=pymetis.Options(niter=1, ctype=0),  # rough separators, found twice as fast
-        )[1]
-    return rank
 
 
 @kernel

@@ -52,8 +52,9 @@ class Network:
         trapped = np.flatnonzero(self._reached & ~_reachable(self._all_rates.T))
         if len(trapped):
             raise ValueError(
-                f"routing has a loop that nobody leaves: customers at queue{'s' * (len(trapped) > 1)} "
-                f"{', '.join(map(str, trapped))} never get out. Let a row of it sum to less than 1."
+                f"routing has a loop that nobody leaves: customers at queue"
+                f"{'s' * (len(trapped) > 1)} {', '.join(map(str, trapped))} never get out. "
+                "Let one of their rows sum to less than 1."
             )
 
     @classmethod

@@ -1,0 +1,85 @@
+"""How often each default estimator's 95% interval holds the exact value. Prints Markdown.
+
+`python benchmarks/interval_coverage.py [seeds [rel_error]]` fails if a case has fewer than 92% of
+runs that cover or warn, or if 5% or more of its runs warn.
+"""
+
+import multiprocessing
+import sys
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+from tail_cases import CASES
+
+from rarely import (
+    Blocking,
+    Chain,
+    Detector,
+    Estimate,
+    FalseAlarm,
+    Hitting,
+    HorizonCost,
+    Link,
+    LogFloat,
+    Network,
+    Overflow,
+    RarelyWarning,
+)
+
+_FEEDBACK = Network([1, 0.5, 0], [4, 3, 5], [[0, 0.5, 0.3], [0, 0, 0.6], [0.2, 0, 0]])
+_RUIN = Chain.explore(1, lambda k: {k + 1: 0.1, k - 1: 0.9} if 0 < k < 50 else {})
+_PROBLEMS = {
+    "false alarm, cell averaging": FalseAlarm(Detector(16), 21.94198),
+    "false alarm, greatest of": FalseAlarm(Detector(16, "go"), 19.35562),
+    "false alarm, smallest of": FalseAlarm(Detector(16, "so"), 41.05667),
+    "false alarm, order statistic": FalseAlarm(Detector(16, "os", rank=12), 20.95416),
+    "gambler's ruin": Hitting(_RUIN, 1, 50),
+    "sum of costs": HorizonCost(Chain([[0.7, 0.3], [0.4, 0.6]]), 0, 5, [1, 3]),
+    "light tandem, N = 300": Overflow(Network.tandem(0.05, [0.5, 0.45]), 300),
+    "heavy tandem, N = 100": Overflow(Network.tandem(0.3, [0.35, 0.35]), 100),
+    "network with feedback": Overflow(_FEEDBACK, 30),
+    "lost calls, 16 servers": Blocking(Link(10, 1, 16), 5, 1),
+    "lost calls, 40 servers": Blocking(Link(10, 1, 40), 5, 1),
+}
+
+#: By name: the call that estimates, and the call that gives the truth.
+ESTIMATORS: dict[str, tuple[Callable[..., Estimate], Callable[[], LogFloat]]] = {
+    **{name: (tail.estimate, partial(LogFloat, exact)) for name, (tail, exact) in CASES.items()},
+    **{name: (problem.estimate, problem.exact) for name, problem in _PROBLEMS.items()},
+    "radar multiplier": (
+        partial(Detector(16).multiplier, 1e-6),
+        lambda: LogFloat(16 * (1e6 ** (1 / 16) - 1)),
+    ),
+    "mean time to overflow": (Overflow(_FEEDBACK, 30).mean_time, Overflow(_FEEDBACK, 30).mean_time),
+}
+
+
+def shares(name: str, seeds: int, rel_error: float) -> tuple[float, float, float]:
+    """The shares of runs that cover, that warn, and that do either."""
+    estimate, truth = ESTIMATORS[name]
+    exact = truth()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RarelyWarning)
+        runs = [estimate(rel_error=rel_error, rng=seed, progress=False) for seed in range(seeds)]
+    covers = np.array([low <= exact <= high for low, high in (run.interval() for run in runs)])
+    warns = np.array([bool(run.warnings) for run in runs])
+    return covers.mean(), warns.mean(), (covers | warns).mean()
+
+
+def main(seeds: int = 400, rel_error: float = 0.01) -> bool:
+    print("| problem | covers | warns |\n| --- | --- | --- |")
+    honest = True
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        results = pool.map(partial(shares, seeds=seeds, rel_error=rel_error), ESTIMATORS)
+        for name, (covers, warns, either) in zip(ESTIMATORS, results, strict=True):
+            print(f"| {name} | {covers:.1%} | {warns:.1%} |", flush=True)
+            honest &= either >= 0.92 and warns < 0.05
+    return honest
+
+
+if __name__ == "__main__":
+    if not main(*(kind(text) for kind, text in zip((int, float), sys.argv[1:], strict=False))):
+        sys.exit("Some intervals cover too seldom, or some runs warn too often.")

@@ -1,0 +1,265 @@
+"""Time rarely beside its peers: `python benchmarks/speed.py [group ...]`. Prints Markdown.
+
+Each figure is the median of repeats after a first call, which holds any compiling. Every answer is
+checked against the exact one. Run it on an idle machine.
+"""
+
+import math
+import multiprocessing
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import count
+from statistics import median
+from typing import Any, NamedTuple
+
+import peers
+from peers import Answer, Run
+from scipy import stats
+from tail_cases import CASES
+
+from rarely import (
+    Blocking,
+    Crude,
+    Detector,
+    FalseAlarm,
+    Link,
+    LogFloat,
+    Network,
+    Overflow,
+    RarelyWarning,
+    Tail,
+    queues,
+    tails,
+)
+
+REPEATS = 5
+PATIENCE = 40  # seconds for all repeats of one method of OpenTURNS
+LIGHT, HEAVY = Network.tandem(0.05, [0.5, 0.45]), Network.tandem(0.3, [0.35, 0.35])
+
+
+class Timing(NamedTuple):
+    seconds: float
+    work: float
+    right: bool
+
+    @property
+    def rate(self) -> float:
+        return self.work / self.seconds
+
+
+def measure(run: Run, exact: Any, repeats: int = REPEATS) -> Timing:
+    """An answer is right within 4 of its own standard errors, or 1e-9 if it has none."""
+    run()
+    seconds, answers = [], []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        answers.append(run())
+        seconds.append(time.perf_counter() - started)
+    right = all(abs(a.value / LogFloat(exact) - 1) <= 4 * a.error + 1e-9 for a in answers)
+    return Timing(median(seconds), median(answer.work for answer in answers), right)
+
+
+def ours(problem: Any, scheme: Any = None, **options: Any) -> Run:
+    seeds = count()
+
+    def run() -> Answer:
+        estimate = problem.estimate(scheme, rng=next(seeds), progress=False, **options)
+        return Answer(estimate.value, estimate.relative_error, estimate.steps)
+
+    return run
+
+
+def line(
+    work: str, peer: str, us: Timing, them: Timing, target: float, *, rates: bool = False
+) -> str:
+    ratio = us.rate / them.rate if rates else them.seconds / us.seconds
+    shown = [
+        (f"{t.rate:.2g}/s" if rates else f"{t.seconds:.3g} s") + " (wrong answer)" * (not t.right)
+        for t in (us, them)
+    ]
+    verdict = "met" if ratio >= target and us.right else "missed"
+    return f"| {work} | {peer} | {shown[0]} | {shown[1]} | {ratio:.3g}× | {target:g}×, {verdict} |"
+
+
+def steps() -> Iterator[str]:
+    # Rates at which PW's variance is small, so that the answers can be checked.
+    p, q = [0.1, 0.7, 0.2], [0.2, 0.7, 0.1]
+    for capacity, n in [(30, 500_000), (300, 50_000)]:
+        problem = Overflow(Network.tandem(p[0], p[1:]), capacity)
+        them = measure(peers.c_loop(p, q, capacity, n), problem.exact())
+        us = measure(ours(problem, queues.ParekhWalrand(), n=n), problem.exact())
+        yield line(f"tandem steps, PW, N = {capacity}", "C at `-O3`", us, them, 1, rates=True)
+
+
+def solver() -> Iterator[str]:
+    def fresh(network: Network, capacity: int, repeats: int) -> Run:
+        problems = [Overflow(network, capacity) for _ in range(repeats + 1)]
+        for problem in problems:
+            problem.chain()  # built off the clock, as for the peers
+        return lambda: Answer(problems.pop().exact())
+
+    def row(
+        name: str, network: Network, capacity: int, exact: str, peer: Any, target: float
+    ) -> str:
+        repeats = REPEATS if capacity < 1000 else 3
+        them = measure(peer(Overflow(network, capacity)), exact, repeats)
+        us = measure(fresh(network, capacity, repeats), exact, repeats)
+        label = "Storm, LU" if peer is peers.storm else "SciPy `splu`, rescaled"
+        return line(f"exact α, {name} tandem, N = {capacity}", label, us, them, target)
+
+    yield row("light", LIGHT, 1000, "4.5769961558e-953", peers.splu, 1)
+    yield row("light", LIGHT, 300, "4.2691081323e-285", peers.storm, 2)
+    yield row("heavy", HEAVY, 300, "4.0379337649e-19", peers.storm, 2)
+
+
+def _openturns(method: str, model: tuple[Any, ...], exact: LogFloat) -> Timing | None:
+    try:
+        return measure(peers.openturns(method, *model), exact)
+    except (TypeError, ValueError, RuntimeError, OverflowError):  # how it reports a failure
+        return None
+
+
+def best_of_openturns(model: tuple[Any, ...], exact: LogFloat) -> tuple[str, Timing] | None:
+    """Each method runs in a process of its own, since some never end."""
+    import openturns  # noqa: F401
+
+    found, patience = [], PATIENCE
+    for method in peers.OPENTURNS_METHODS:
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            try:
+                timing = pool.apply_async(_openturns, (method, model, exact)).get(patience)
+            except multiprocessing.TimeoutError:
+                timing = None
+        print(f"  OpenTURNS, {method}: {timing or 'failed, or too slow'}", file=sys.stderr)
+        if timing and timing.right:
+            found.append((method, timing))
+            patience = min(patience, 5 + 2 * (REPEATS + 1) * timing.seconds)
+    return min(found, key=lambda pair: pair[1].seconds, default=None)
+
+
+def tail_probabilities() -> Iterator[str]:
+    total = "+".join(f"x{i}" for i in range(10))
+    window = "+".join(f"x{i}" for i in range(1, 17))
+    branches = "-min(3 + 0.1*(x0-x1)^2 - abs(x0+x1)/sqrt(2), 7/sqrt(2) - abs(x0-x1))"
+    radar = FalseAlarm(Detector(16), 21.94198)
+    cases = CASES | {"cell-averaging false alarm": (radar, radar.exact())}
+    for name, model, target in [
+        ("sum of 10 exponentials", ("Exponential", 10, total, 40), 10),
+        ("cell-averaging false alarm", ("Exponential", 17, f"x0 - 21.94198*({window})/16", 0), 10),
+        ("four regions", ("Normal", 2, "abs(x0*x1)", 12.5), 2),
+        ("four branches", ("Normal", 2, branches, 0), 2),
+    ]:
+        problem, exact = cases[name]
+        best, us = best_of_openturns(model, exact), measure(ours(problem), exact)
+        if best is None:
+            yield f"| {name}, to 1% | OpenTURNS | {us.seconds:.3g} s | none right in time | | |"
+            continue
+        yield line(f"{name}, to 1%", f"OpenTURNS, {best[0]}", us, best[1], target)
+        if target == 2:
+            calls = us.work / model[1], best[1].work
+            verdict = "met" if calls[0] < calls[1] else "missed"
+            shown = f"{calls[0]:,.0f} | {calls[1]:,.0f} | {calls[1] / calls[0]:.3g}×"
+            yield f"| the same, calls of the score | | {shown} | 1×, {verdict} |"
+
+
+def loss() -> Iterator[str]:
+    link = Link(10, 1, 16)
+    them = measure(peers.ciw_link(10, 16, 3000), link.blocking_probability())
+    for horizon, n in [(1, 2_000_000), (100, 30_000)]:
+        problem = Blocking(link, 10, horizon)
+        us = measure(ours(problem, Crude(), n=n), problem.exact())
+        yield line(f"loss-system events, horizon {horizon}", "Ciw", us, them, 300, rates=True)
+
+
+def threads() -> Iterator[str]:
+    problem = Overflow(HEAVY, 300)
+    one, two = (measure(ours(problem, n=600_000, workers=k), problem.exact()) for k in (1, 2))
+    yield line("two threads, heavy tandem", "one thread", two, one, 1.8)
+
+
+def start_up() -> Iterator[str]:
+    first = "import rarely as r; r.Overflow(r.Network.tandem(.05, [.5, .45]), 300)"
+    programs = {
+        "`import rarely`": "import rarely",
+        "import and a first tandem `estimate()`": f"{first}.estimate()",
+        "import and a first tandem `exact()`": f"{first}.exact()",
+    }
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        for name, program in programs.items():
+            command = [sys.executable, "-c", program]
+            run = partial(subprocess.run, command, env=environment, check=True)
+            cold, *warm = (_seconds(run) for _ in range(1 + REPEATS))
+            yield f"| {name} | {median(warm):.2f} s; {cold:.1f} s with compiling |"
+
+
+def growth() -> Iterator[str]:
+    for name, network in [("heavy tandem", HEAVY), ("20 queues", Network.tandem(1, [2] * 20))]:
+        times = [
+            median(
+                _seconds(partial(Overflow(network, size).estimate, rng=k)) for k in range(REPEATS)
+            )
+            for size in (100, 1000, 10_000)
+        ]
+        yield f"| {name} to 1%, N = 100, 1,000, 10,000 | {', '.join(f'{t:.2f}' for t in times)} s |"
+
+
+def dask() -> Iterator[str]:
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        executor = client.get_executor()
+        empty = partial(_seconds, lambda: list(executor.map(math.sqrt, range(500))))
+        yield f"| Dask, an empty task | {median(empty() for _ in range(3)) * 2:.1f} ms |"
+        normal = Tail(stats.norm(), 5)
+        for name, problem, scheme, n in [
+            ("heavy tandem", Overflow(HEAVY, 300), None, 1_500_000),
+            ("normal tail", normal, tails.Translation(5), 30_000_000),
+        ]:
+            one, two = (
+                measure(ours(problem, scheme, n=n, workers=workers), problem.exact(), 3)
+                for workers in (1, executor)
+            )
+            ratio = one.seconds / two.seconds
+            yield f"| two Dask workers over one thread, {name} | {ratio:.2f}× |"
+
+
+def _seconds(call: Callable[[], Any]) -> float:
+    started = time.perf_counter()
+    call()
+    return time.perf_counter() - started
+
+
+TABLES = {
+    "| work | against | rarely | peer | ratio | target |": [
+        steps,
+        solver,
+        tail_probabilities,
+        loss,
+        threads,
+    ],
+    "| work | rarely |": [start_up, growth, dask],
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", RarelyWarning)
+    names = [group.__name__ for groups in TABLES.values() for group in groups]
+    if unknown := set(sys.argv[1:]) - set(names):
+        sys.exit(f"no group {', '.join(unknown)}; there are {', '.join(names)}")
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    for header, groups in TABLES.items():
+        print(f"\n{header}\n{'| --- ' * (header.count('|') - 1)}|")
+        for group in groups:
+            try:
+                for text in group() if group.__name__ in (sys.argv[1:] or names) else ():
+                    print(text, flush=True)
+            except ImportError as error:
+                print(f"| {group.__name__} | missing: {error.name} |", flush=True)

@@ -1,0 +1,61 @@
+"""Build the site into `build/site`, from the README, the manual, the notebooks and the figures."""
+
+import shutil
+import sys
+from pathlib import Path
+
+from sphinx.cmd.build import main as sphinx
+
+ROOT = Path(__file__).parents[1]
+SOURCE, SITE = ROOT / "build/site-source", ROOT / "build/site"
+MANUAL = "install reproducing choosing error-bars tails radar chains queues loss formats speed"
+PAPERS = {
+    "srinivasan": "Srinivasan",
+    "kuruganti-strickland": "Kuruganti and Strickland",
+    "wei-qi": "Wei and Qi",
+    "hyytia-virtamo": "Hyytiä and Virtamo",
+}
+
+
+def contents(caption: str, pages: list[str]) -> str:
+    return "\n".join(["", "```{toctree}", ":hidden:", f":caption: {caption}", *pages, "```", ""])
+
+
+def gallery(notebooks: list[Path]) -> str:
+    """Every figure, under the notebook whose name its folder has."""
+    lines = ["# Gallery"]
+    folders = {path.parent.name for path in ROOT.glob("figures/*/*.png")}
+    for notebook in notebooks:
+        name = notebook.stem.split("-", 1)[1]
+        if name in folders:
+            folders.remove(name)
+            lines.append(f"## {PAPERS.get(name, name.replace('-', ' ').capitalize())}")
+            lines.append(f"From [](notebooks/{notebook.name}).")
+        for path in sorted(ROOT.glob(f"figures/{name}/*.png")):
+            title = path.stem.replace("fig", "Figure ").replace("-", " ").capitalize()
+            figure = path.relative_to(ROOT)
+            lines.append(f"**{title}** ([PDF]({figure.with_suffix('.pdf').as_posix()}))")
+            lines.append(f"![{title}]({figure.as_posix()})")
+    if folders:
+        sys.exit(f"no notebook is named after figures/{folders.pop()}")
+    return "\n\n".join(lines)
+
+
+if __name__ == "__main__":
+    for folder in (SOURCE, SITE):
+        shutil.rmtree(folder, ignore_errors=True)
+    notebooks = sorted(ROOT.glob("notebooks/*.ipynb"))
+    for path in [*notebooks, *ROOT.glob("docs/*.md"), *ROOT.glob("figures/*/*")]:
+        (SOURCE / path.relative_to(ROOT)).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, SOURCE / path.relative_to(ROOT))
+    index = (
+        (ROOT / "README.md").read_text("utf-8")
+        + contents("Notebooks", [*(f"notebooks/{path.stem}" for path in notebooks), "gallery"])
+        + contents("Manual", [f"docs/{name}" for name in MANUAL.split()])
+        + contents("Reference", ["docs/api", "docs/contributing"])
+    )
+    (SOURCE / "index.md").write_text(index, "utf-8")
+    (SOURCE / "gallery.md").write_text(gallery(notebooks), "utf-8")
+    if status := sphinx(["-q", "-W", "-c", str(ROOT / "docs"), str(SOURCE), str(SITE)]):
+        sys.exit(status)
+    print("The site is in build/site; open its index.html.")
