@@ -1,9 +1,9 @@
 """Srinivasan's schemes for CFAR detectors (his §5), and his recursions (§4 and §6)."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -68,11 +68,11 @@ def iterates(
     """The recursion (15) for the conditional estimator; with `pfa`, the search for t beside it."""
     while True:
         x = a * window.sample(rng, n)
-        y, weights = window.statistic(x), _log_weight(window, x, a)
-        alarms = window.law.logsf(t * y)
+        y, log_weight = window.statistic(x), _log_weight(window, x)
+        alarms, weights = window.law.logsf(t * y), log_weight(a)
         log_p = log_sum(alarms + weights) - math.log(n)
         yield Iterate(a, t, math.exp(log_p))
-        a += rate * _step(window, x, 2 * alarms + weights, a)
+        a += rate * newton_step(2 * alarms + weights, log_weight, a, a)
         if pfa is not None:
             # Newton's step in logarithms, where p is nearly a straight line.
             gap = log_p - math.log(pfa)
@@ -98,11 +98,11 @@ def sampler(
 
     def draw(rng: np.random.Generator, n: int) -> Batch:
         x = down * window.sample(rng, n)
-        level, logs = t * window.statistic(x), _log_weight(window, x, down)
+        level, logs = t * window.statistic(x), _log_weight(window, x)(down)
         if up is None:
             return Batch(logs + law.logsf(level), x.size)
         test = up * law.from_normal(rng.standard_normal((1, n)))
-        logs += _log_weight(window, test, up)
+        logs += _log_weight(window, test)(up)
         return Batch(np.where(test[0] >= level, logs, -math.inf), x.size + n)
 
     steps = spent * window.cells
@@ -129,17 +129,20 @@ def scales(
     return up, down
 
 
-def _log_weight(window: Window, x: Floats, a: float) -> Floats:
-    if a == 1:
-        return np.zeros(x.shape[1])
-    with np.errstate(invalid="ignore"):
-        ratios = window.law.logpdf(x) - window.law.logpdf(x / a) + math.log(a)
-    return np.fmax(ratios.sum(axis=0), -math.inf)
+def _log_weight(window: Window, x: Floats) -> Callable[[float], Floats]:
+    """ln W of the cells `x`, as a function of the scale they are drawn at."""
 
+    @cache
+    def log_density(a: float) -> Floats:
+        return window.law.logpdf(x / a).sum(axis=0) - len(x) * math.log(a)
 
-def _step(window: Window, x: Floats, log_rest: Floats, a: float) -> float:
-    """Newton's step for the scale of the cells `x`, whose weight multiplies the rest of Î."""
-    return newton_step(log_rest, partial(_log_weight, window, x), a, a)
+    def log_weight(a: float) -> Floats:
+        if a == 1:
+            return np.zeros(x.shape[1])
+        with np.errstate(invalid="ignore"):
+            return np.fmax(log_density(1) - log_density(a), -math.inf)
+
+    return log_weight
 
 
 def _tuned(
@@ -156,8 +159,9 @@ def _tuned(
             needed = t * window.statistic(x) / test[0]
             yield (up := up or max(float(np.quantile(needed, 0.1)), 1))
             x, test = x[:, up >= needed], up * test[:, up >= needed]
-            rest = 2 * _log_weight(window, x, down) + _log_weight(window, test, up)
-            up += _step(window, test, rest, up)
+            log_weight = _log_weight(window, test)
+            rest = 2 * _log_weight(window, x)(down) + log_weight(up)
+            up += newton_step(rest, log_weight, up, up)
 
     up, more = settled(ups())
     return TwoWayScaling(up, down), (rounds + more) * PILOT
