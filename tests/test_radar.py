@@ -84,6 +84,11 @@ def test_bounded_clutter():
         assert FalseAlarm(Detector(4, clutter=stats.uniform(1, 1)), 2).estimate().value == 0
 
 
+def test_a_long_step_from_the_pilot_shows_in_the_error_bar():
+    # At so high a rate p is flat in t, so the pilot's multiplier is far off.
+    assert_agrees(Detector(16).multiplier(0.9, n=200_000, rng=1), 16 * (0.9 ** (-1 / 16) - 1))
+
+
 def test_multiplier_intervals_cover():
     detector, true = Detector(4), 4 * (1e6**0.25 - 1)
     intervals = [detector.multiplier(1e-6, n=2000, rng=seed).interval() for seed in range(60)]

@@ -16,9 +16,10 @@ from rarely._problem import Crude, Problem, announced, wrong_scheme
 from rarely._sampling import Plan, Sampler, generator, run
 from rarely.radar import _schemes
 from rarely.radar._schemes import Conditional, Iterate, TwoWayScaling
-from rarely.radar._tilting import PILOT, Tilting, located
+from rarely.radar._tilting import Tilting, located
 from rarely.radar._window import Window
 from rarely.tails._law import Law
+from rarely.tails._schemes import PILOT
 from rarely.tails._tail import never, no_variance
 
 _SCHEMES = "None, Crude(), radar.Conditional(a) or radar.TwoWayScaling(up, down)"
@@ -92,16 +93,21 @@ class Detector:
         pfa, rng = fraction("pfa", pfa), generator(rng)
         wanted = 5e-4 if n is None and rel_error is None else rel_error
         plan = Plan.of(n, wanted, max_n, workers, progress)
-        t, slopes, spent = located(self._window, pfa, rng)
-        kappa = float(np.mean(slopes))
-        if plan.rel_error is not None:
-            plan = replace(plan, rel_error=min(0.98 * kappa * plan.rel_error, 0.05))
-        tilting = Tilting.of(self._window, t).improved(t, rng)
-        p = run(tilting.sampler(t, spent + PILOT), plan, rng)
-        move = (p.value.log - math.log(pfa)) / kappa if p.hits else 0.0
-        doubt = abs(move) * float(scipy.stats.sem(slopes)) / kappa
-        factor = t * LogFloat(pfa) ** (-1 / kappa)
-        return announced(transformed(p, factor, 1 / kappa, other_error=doubt))
+        t, kappa, kappa_error, bend, spent = located(self._window, pfa, rng)
+        goal = plan.rel_error
+        for _ in range(3):
+            plan = replace(plan, rel_error=goal and min(0.95 * kappa * goal, 0.05))
+            tilting = Tilting.of(self._window, t).improved(t, rng)
+            p = run(tilting.sampler(t, spent := spent + PILOT), plan, rng)
+            move = (p.value.log - math.log(pfa)) / kappa if p.hits else 0.0
+            doubt = abs(move) * (kappa_error + abs(bend * move) / 2) / kappa
+            factor = t * LogFloat(pfa) ** (-1 / kappa)
+            estimate = transformed(p, factor, 1 / kappa, other_error=doubt)
+            if goal is None or estimate.relative_error <= goal or p.warnings:
+                break
+            # The step from t₀ was too long to be sure of; start again from its end.
+            t, kappa, spent = float(estimate), kappa + bend * move, spent + p.n
+        return announced(estimate)
 
 
 class FalseAlarm(Problem):

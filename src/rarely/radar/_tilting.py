@@ -7,6 +7,7 @@ mixture of the rungs comes close to the zero-variance density, whatever the clut
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -17,8 +18,8 @@ from rarely._summary import Batch
 from rarely.radar._schemes import steepness
 from rarely.radar._window import Window
 from rarely.tails._quadrature import log_sum
+from rarely.tails._schemes import PILOT
 
-PILOT = 1000
 _EDGES = np.concatenate([np.arange(-37, -10, 1 / 8), np.arange(-10, 5, 1 / 32), [5, np.inf]])
 
 
@@ -115,8 +116,17 @@ class Tilting:
         return Sampler(draw, self, batch, tuning_samples=spent, tuning_steps=spent * cells)
 
 
-def located(window: Window, pfa: float, rng: np.random.Generator) -> tuple[float, list[float], int]:
-    """A multiplier near the one for `pfa`, estimates of the steepness there, and the samples."""
+class Pilot(NamedTuple):
+    """A multiplier near the one sought, and the shape of ln p against ln t there."""
+
+    t: float
+    kappa: float  # −d ln p / d ln t
+    kappa_error: float
+    bend: float  # dκ / d ln t
+    samples: int
+
+
+def located(window: Window, pfa: float, rng: np.random.Generator) -> Pilot:
     law, log_t = window.law, 0.0
     for rounds in range(1, 100):
         tilting = Tilting.of(window, math.exp(log_t))
@@ -135,7 +145,9 @@ def located(window: Window, pfa: float, rng: np.random.Generator) -> tuple[float
         if surprise < 0.3:
             t = math.exp(log_t)
             slopes = [steepness(window, t, y[i::8], weights[i::8]) for i in range(8)]
-            return t, slopes, rounds * 2 * PILOT
+            below, above = (steepness(window, t * math.exp(h), y, weights) for h in (-1e-3, 1e-3))
+            error, bend = float(scipy.stats.sem(slopes)), (above - below) / 2e-3
+            return Pilot(t, (below + above) / 2, error, bend, rounds * 2 * PILOT)
     raise ValueError(f"pfa must be within reach of some multiplier in {law}, not {pfa}")
 
 
