@@ -19,6 +19,10 @@ export JUPYTER_PREFER_ENV_PATH := 1
 export NUMBA_CACHE_DIR := $(CURDIR)/build/numba/$(firstword $(shell cat $$(grep -l @kernel $(SOURCES) | sort) | cksum))
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
+ifeq ($(filter-out all refresh,$(MAKECMDGOALS)),)
+  MAKEFLAGS += -j2
+endif
+
 .DELETE_ON_ERROR:
 .PHONY: all run refresh lab test lint unit notebooks-check docs coverage bench package-check lock clean help
 
@@ -77,9 +81,11 @@ bench: $(INSTALLED) ## time against peers; they install with: pip install ".[ben
 package-check: $(INSTALLED) ## install the wheel, the sdist and the git URL elsewhere, and use them
 	$(PY) tests/check_package.py
 
+# rfc3987-syntax is an optional checker of URLs that would add seconds to each import of nbformat.
 lock: ## pin the dependencies of pyproject.toml anew; needs uv
 	uv pip compile pyproject.toml --universal --python-version 3.11 --no-header --no-annotate --quiet \
-	  --extra notebooks --extra test --extra dask --extra docs -o requirements.lock
+	  --extra notebooks --extra test --extra dask --extra docs --no-emit-package rfc3987-syntax \
+	  -o requirements.lock
 
 clean: ## remove build/, so that the next make runs everything again
 	rm -rf build

@@ -219,6 +219,7 @@ def test_an_unstable_network_is_solved_and_not_reversed():
         (lambda: Overflow(Network.tandem(1, [2] * 3), 5).estimate(Projection()), "two queues"),
         (lambda: Overflow(LIGHT, 5, within=9).estimate(TimeReversal()), "within"),
         (lambda: Projection(fill="left"), "fill"),
+        (lambda: Overflow(Network.tandem(1, [2] * 20), 60).estimate(), "usual population of 1"),
     ],
 )
 def test_bad_input(call, words):

@@ -12,23 +12,13 @@ import numpy as np
 import scipy
 
 from rarely._jit import Bools, Floats, Ints, kernel
+from rarely.markov._front import LEAK, REWARD, reduce
 from rarely.markov._ordering import elimination_order
-from rarely.markov._wide import (
-    ZERO,
-    add,
-    add_four_rows,
-    add_row,
-    from_logs,
-    normal,
-    to_logs,
-)
+from rarely.markov._wide import ZERO, add, from_logs, normal, to_logs
 
 Wide: TypeAlias = tuple[Floats, Ints]  # mantissas and exponents
 Entries: TypeAlias = tuple[Ints, Ints, Floats, Ints]  # a compressed sparse matrix of wide numbers
 Front: TypeAlias = tuple[Ints, Floats, Ints]  # its states, and a wide matrix
-
-_LEAK, _GAIN, _REWARD = -3, -2, -1  # a front's last columns
-_CRITICAL = 1e-13  # a pivot this small against its terms is zero, to rounding
 
 
 def solve(
@@ -86,7 +76,7 @@ def _eliminate(
     empty: Front = np.empty(0, np.int64), np.empty((0, 0)), np.empty((0, 0), np.int32)
     waiting, solved = [empty], [empty]  # fronts not yet merged; the rows of eliminated states
     slot[:] = -1
-    begin = 0
+    begin = size - size  # a literal 0 would have numba compile the callees twice
     while begin < size:
         end = begin + 1  # states linked to the same later ones are eliminated together
         while end < size and parent[end - 1] == end and degree[end - 1] == degree[end] + 1:
@@ -106,7 +96,7 @@ def _eliminate(
             slot[state] = -1
 
         _, m, e = front
-        if not _reduce(m, e, pivots, cancelled):
+        if not reduce(m, e, pivots, cancelled):
             return False
         solved.append((states, m[:pivots].copy(), e[:pivots].copy()))
         if pivots < len(states):
@@ -169,15 +159,15 @@ def _assemble(
     e[:] = ZERO
     for i in range(pivots):
         state = states[i]
-        for column in range(_LEAK, 0):
+        for column in range(LEAK, 0):
             m[i, column], e[i, column] = extras[0][state, column], extras[1][state, column]
         first, other, weight_m, weight_e = out
         for k in range(first[state], first[state + 1]):
             j, w_m, w_e = other[k], weight_m[k], weight_e[k]
             if component[j] != component[state]:  # solved already
-                m[i, _LEAK], e[i, _LEAK] = add(m[i, _LEAK], e[i, _LEAK], w_m, w_e)
-                m[i, _REWARD], e[i, _REWARD] = add(
-                    m[i, _REWARD], e[i, _REWARD], w_m * x[0][j], w_e + x[1][j]
+                m[i, LEAK], e[i, LEAK] = add(m[i, LEAK], e[i, LEAK], w_m, w_e)
+                m[i, REWARD], e[i, REWARD] = add(
+                    m[i, REWARD], e[i, REWARD], w_m * x[0][j], w_e + x[1][j]
                 )
             elif slot[j] >= 0:
                 m[i, slot[j]], e[i, slot[j]] = w_m, w_e
@@ -205,48 +195,10 @@ def _merge(front: Front, child: Front, slot: Ints) -> None:
 
 
 @kernel
-def _reduce(m: Floats, e: Ints, pivots: int, cancelled: Bools) -> bool:
-    """Reroute every move into a pivot along that pivot's own moves, scaled to sum to 1."""
-    width = m.shape[1]
-    for i in range(len(m)):
-        if cancelled[0]:
-            return False
-        earlier = min(i, pivots)
-        for k in range(0, earlier - 3, 4):
-            if m[i, k] or m[i, k + 1] or m[i, k + 2] or m[i, k + 3]:
-                for pivot in range(k, k + 3):
-                    add_row(m, e, i, pivot, k + 4)
-                add_four_rows(m, e, i, k)
-        for k in range(earlier - earlier % 4, earlier):
-            if m[i, k]:
-                add_row(m, e, i, k, width)
-        if i < pivots:
-            pivot_m, pivot_e = _pivot(m[i], e[i], i)
-            if not pivot_m:
-                return False
-            for j in range(i + 1, width):
-                m[i, j], e[i, j] = normal(m[i, j] / pivot_m, e[i, j] - pivot_e)
-    return True
-
-
-@kernel
-def _pivot(m: Floats, e: Ints, i: int) -> tuple[float, int]:
-    """1 − w(i, i), or 0 if that is not positive. Without a gain it is the sum of the exits."""
-    plus_m, plus_e = 0.0, ZERO
-    for j in range(i + 1, len(m) + _GAIN):
-        plus_m, plus_e = add(plus_m, plus_e, m[j], e[j])
-    minus_m, minus_e = m[_GAIN], e[_GAIN]
-    if minus_m and normal(plus_m, plus_e)[1] >= 0:  # of the two differences, take the smaller terms
-        plus_m, plus_e, minus_m, minus_e = 1.0, 0, m[i], e[i]
-    pivot_m, pivot_e = add(plus_m, plus_e, -minus_m, minus_e)
-    return pivot_m if pivot_m > _CRITICAL * plus_m else 0.0, pivot_e
-
-
-@kernel
 def _substitute(rows: Front, x: Wide) -> None:
     (states, m, e), (x_m, x_e) = rows, x
     for i in range(len(m) - 1, -1, -1):
-        sum_m, sum_e = m[i, _REWARD], int(e[i, _REWARD])
+        sum_m, sum_e = m[i, REWARD], int(e[i, REWARD])
         for j in range(i + 1, len(states)):
             sum_m, sum_e = add(sum_m, sum_e, m[i, j] * x_m[states[j]], e[i, j] + x_e[states[j]])
         x_m[states[i]], x_e[states[i]] = normal(sum_m, sum_e)

@@ -166,7 +166,7 @@ class Overflow(Problem):
         )
 
     def _cycle_time_sampler(self) -> Sampler:
-        if self._network.loads.max() < 1 - 1e-9 and isinstance(self._default(), TimeReversal):
+        if self._network.loads.max() < 1 - 1e-9 and self._reversal.log_g[-1] <= 0:
             return self._reversed_sampler(self._reversal.draw_cycle_time, ceiling=math.inf)
         draw = partial(_draw_cycle_times, self._walk(self._network._rates), self._queues)
         return Sampler(draw, Crude(), ceiling=math.inf)
@@ -174,6 +174,7 @@ class Overflow(Problem):
     def _default(self) -> Any:
         if self._within is not None:
             return self._hitting._default()
+        self._reversal.require_short_paths()
         # Its relative variance is G/α − 1, against crude sampling's 1/α − 1.
         return TimeReversal() if self._reversal.log_g[-1] <= 0 else Crude()
 
@@ -202,12 +203,7 @@ class Overflow(Problem):
 
     def _reversed_sampler(self, draw: Any, ceiling: float) -> Sampler:
         reversal = self._reversal
-        if reversal.is_endless:
-            raise ValueError(
-                f"capacity {self._capacity} is too near this network's usual population of "
-                f"{reversal.log_g.argmax()}: overflow is not rare, and a cycle takes millions of "
-                "steps. Try a larger capacity, or estimate(Crude(), n=100)."
-            )
+        reversal.require_short_paths()
         return Sampler(
             draw,
             TimeReversal(),

@@ -58,7 +58,7 @@ class Reversal:
         log_returns = resistance + log_g[-1]  # P(return from k) / P(empty from N − 1)
         log_survival = np.minimum((log_returns - math.log(_UNLIKELY)) / 3, 0)
         log_survival[0] = 0
-        self.margin, self.cuts_short, self.is_endless = 0.0, False, False
+        self.margin, self.cuts_short, self._is_endless = 0.0, False, False
         if log_g[usual] > math.log(_CROWDED):
             # Emptying is itself rare, and a path that comes down to the usual population is dear.
             log_return, is_long = log_returns[usual], log_steps_to_empty > math.log(_LONG)
@@ -66,12 +66,22 @@ class Reversal:
             if log_return < math.log(_NEGLIGIBLE):
                 self.margin = 3 * math.exp(log_return)
                 log_share -= 20 * is_long
-            else:
-                self.is_endless = is_long
+            else:  # all paths must be followed to their end, be it emptying or overflow
+                self._is_endless = log_steps_to_empty - np.logaddexp(0, log_return) > math.log(
+                    _LONG
+                )
             crowd = (log_g > log_g[usual] - 3) | (np.arange(len(log_g)) < usual)
             log_survival[crowd] = np.minimum(log_survival[crowd], log_share)
             self.cuts_short = log_share < 0
         return log_survival
+
+    def require_short_paths(self) -> None:
+        if self._is_endless:
+            raise ValueError(
+                f"capacity {len(self.log_g)} is too near this network's usual population of "
+                f"{self.log_g.argmax()}: overflow is not rare, and a cycle takes millions of "
+                "steps, so 1% would take hours. Try a larger capacity."
+            )
 
     def draw_overflow(self, rng: np.random.Generator, n: int) -> Batch:
         """Samples of α."""

@@ -9,9 +9,8 @@ import numpy as np
 from rarely._checks import real
 from rarely._jit import Floats
 from rarely._logfloat import LogFloat, excess
-from rarely._problem import Crude, Problem, wrong_scheme
+from rarely._problem import Crude, Problem, constant_draw, wrong_scheme
 from rarely._sampling import Sampler
-from rarely._summary import Batch
 from rarely.tails import _adaptive, _exact, _schemes
 from rarely.tails._event import Event
 from rarely.tails._law import Law, laws
@@ -102,4 +101,4 @@ def no_variance() -> ValueError:
 
 def never(scheme: Any) -> Sampler:
     """The sampler of an event that is known to be impossible."""
-    return Sampler(lambda _, n: Batch(np.full(n, -math.inf), 0), scheme, zero_variance=True)
+    return Sampler(constant_draw(-math.inf), scheme, zero_variance=True)
