@@ -54,16 +54,24 @@ class Timing(NamedTuple):
         return self.work / self.seconds
 
 
-def measure(run: Run, exact: Any, repeats: int = REPEATS) -> Timing:
-    """An answer is right within 4 of its own standard errors, or 1e-9 if it has none."""
-    run()
-    seconds, answers = [], []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        answers.append(run())
-        seconds.append(time.perf_counter() - started)
-    right = all(abs(a.value / LogFloat(exact) - 1) <= 4 * a.error + 1e-9 for a in answers)
-    return Timing(median(seconds), median(answer.work for answer in answers), right)
+def measure(*runs: Run, exact: Any, repeats: int = REPEATS) -> list[Timing]:
+    """The runs take turns, so that a change in the machine's speed falls on all.
+
+    An answer is right within 4 of its own standard errors, or 1e-9 if it has none.
+    """
+    records: list[list[tuple[float, Answer]]] = [[] for _ in runs]
+    for _ in range(1 + repeats):
+        for run, record in zip(runs, records, strict=True):
+            started, answer = time.perf_counter(), run()
+            record.append((time.perf_counter() - started, answer))
+    return [
+        Timing(
+            median(seconds for seconds, _ in record[1:]),
+            median(answer.work for _, answer in record[1:]),
+            all(abs(a.value / LogFloat(exact) - 1) <= 4 * a.error + 1e-9 for _, a in record[1:]),
+        )
+        for record in records
+    ]
 
 
 def ours(problem: Any, scheme: Any = None, **options: Any) -> Run:
@@ -91,10 +99,10 @@ def line(
 def steps() -> Iterator[str]:
     # Rates at which PW's variance is small, so that the answers can be checked.
     p, q = [0.1, 0.7, 0.2], [0.2, 0.7, 0.1]
-    for capacity, n in [(30, 500_000), (300, 50_000)]:
+    for capacity, n in [(30, 1_000_000), (300, 150_000)]:
         problem = Overflow(Network.tandem(p[0], p[1:]), capacity)
-        them = measure(peers.c_loop(p, q, capacity, n), problem.exact())
-        us = measure(ours(problem, queues.ParekhWalrand(), n=n), problem.exact())
+        runs = ours(problem, queues.ParekhWalrand(), n=n), peers.c_loop(p, q, capacity, n)
+        us, them = measure(*runs, exact=problem.exact())
         yield line(f"tandem steps, PW, N = {capacity}", "C at `-O3`", us, them, 1, rates=True)
 
 
@@ -109,8 +117,8 @@ def solver() -> Iterator[str]:
         name: str, network: Network, capacity: int, exact: str, peer: Any, target: float
     ) -> str:
         repeats = REPEATS if capacity < 1000 else 3
-        them = measure(peer(Overflow(network, capacity)), exact, repeats)
-        us = measure(fresh(network, capacity, repeats), exact, repeats)
+        runs = fresh(network, capacity, repeats), peer(Overflow(network, capacity))
+        us, them = measure(*runs, exact=exact, repeats=repeats)
         label = "Storm, LU" if peer is peers.storm else "SciPy `splu`, rescaled"
         return line(f"exact α, {name} tandem, N = {capacity}", label, us, them, target)
 
@@ -121,7 +129,7 @@ def solver() -> Iterator[str]:
 
 def _openturns(method: str, model: tuple[Any, ...], exact: LogFloat) -> Timing | None:
     try:
-        return measure(peers.openturns(method, *model), exact)
+        return measure(peers.openturns(method, *model), exact=exact)[0]
     except (TypeError, ValueError, RuntimeError, OverflowError):  # how it reports a failure
         return None
 
@@ -157,7 +165,7 @@ def tail_probabilities() -> Iterator[str]:
         ("four branches", ("Normal", 2, branches, 0), 2),
     ]:
         problem, exact = cases[name]
-        best, us = best_of_openturns(model, exact), measure(ours(problem), exact)
+        best, us = best_of_openturns(model, exact), measure(ours(problem), exact=exact)[0]
         if best is None:
             yield f"| {name}, to 1% | OpenTURNS | {us.seconds:.3g} s | none right in time | | |"
             continue
@@ -171,16 +179,18 @@ def tail_probabilities() -> Iterator[str]:
 
 def loss() -> Iterator[str]:
     link = Link(10, 1, 16)
-    them = measure(peers.ciw_link(10, 16, 3000), link.blocking_probability())
+    (them,) = measure(peers.ciw_link(10, 16, 3000), exact=link.blocking_probability())
     for horizon, n in [(1, 2_000_000), (100, 30_000)]:
         problem = Blocking(link, 10, horizon)
-        us = measure(ours(problem, Crude(), n=n), problem.exact())
+        (us,) = measure(ours(problem, Crude(), n=n), exact=problem.exact())
         yield line(f"loss-system events, horizon {horizon}", "Ciw", us, them, 300, rates=True)
 
 
 def threads() -> Iterator[str]:
     problem = Overflow(HEAVY, 300)
-    one, two = (measure(ours(problem, n=600_000, workers=k), problem.exact()) for k in (1, 2))
+    one, two = measure(
+        *(ours(problem, n=600_000, workers=k) for k in (1, 2)), exact=problem.exact()
+    )
     yield line("two threads, heavy tandem", "one thread", two, one, 1.8)
 
 
@@ -224,10 +234,8 @@ def dask() -> Iterator[str]:
             ("heavy tandem", Overflow(HEAVY, 300), None, 1_500_000),
             ("normal tail", normal, tails.Translation(5), 30_000_000),
         ]:
-            one, two = (
-                measure(ours(problem, scheme, n=n, workers=workers), problem.exact(), 3)
-                for workers in (1, executor)
-            )
+            runs = (ours(problem, scheme, n=n, workers=workers) for workers in (1, executor))
+            one, two = measure(*runs, exact=problem.exact(), repeats=3)
             ratio = one.seconds / two.seconds
             yield f"| two Dask workers over one thread, {name} | {ratio:.2f}× |"
 

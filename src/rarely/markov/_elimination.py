@@ -78,8 +78,11 @@ def _eliminate(
     slot[:] = -1
     begin = size - size  # a literal 0 would have numba compile the callees twice
     while begin < size:
-        end = begin + 1  # states linked to the same later ones are eliminated together
-        while end < size and parent[end - 1] == end and degree[end - 1] == degree[end] + 1:
+        end, zeros = begin + 1, 0  # states linked to nearly the same later ones share a front
+        while end < size and parent[end - 1] == end:
+            zeros += (end - begin) * (degree[end] + 1 - degree[end - 1])
+            if zeros > 4 * degree[end] + 20:
+                break
             end += 1
         pivots, children = end - begin, 0
         while children + 1 < len(waiting):
@@ -87,7 +90,7 @@ def _eliminate(
             if states[len(states) - len(m)] >= end:
                 break
             children += 1
-        states = np.empty(degree[begin] + 1, np.int64)
+        states = np.empty(pivots + degree[end - 1], np.int64)
         _gather(states, slot, begin, end, out, into, component, waiting[len(waiting) - children :])
         front = _assemble(states, pivots, slot, out, into, extras, component, x)
         for _ in range(children):

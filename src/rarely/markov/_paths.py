@@ -1,9 +1,9 @@
 """Sampling first passages under a scheme that does not change with time."""
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rarely._jit import Floats, Ints, Stream, kernel, stream, uniform
 from rarely._summary import Batch
@@ -13,15 +13,17 @@ from rarely.markov._passage import Passage
 from rarely.markov._timed_paths import endless, step_budget
 
 _HIT, _MISS = -1, -2
-_LANES = 16  # paths advanced in turn, so that one's wait for memory overlaps the others' work
+_LANES = 32  # paths advanced in turn, so that one's wait for memory overlaps the others' work
 
-
-class _Tables(NamedTuple):
-    """Walker's alias tables. A state has a row of slots, and a slot has two outcomes."""
-
-    threshold: Floats  # by slot: below it the first outcome is taken
-    row: Ints  # by outcome: the next state's first slot · 2³² + its number of slots; _HIT; _MISS
-    log_ratio: Floats  # by outcome
+# Walker's alias method: a state has a row of slots, and a slot has two outcomes. They lie together,
+# since on a large chain the time goes on fetching them.
+_SLOT = np.dtype(
+    [
+        ("threshold", np.float64),  # below it the first outcome is taken
+        ("row", np.int64, 2),  # the next state's first slot · 2³² + its slots; or _HIT, or _MISS
+        ("log_ratio", np.float64, 2),
+    ]
+)
 
 
 def passage_draw(passage: Passage, bias: Bias) -> Draw:
@@ -43,15 +45,18 @@ def passage_draw(passage: Passage, bias: Bias) -> Draw:
     row = np.concatenate([rows[passage.target[kept]], np.full(len(missing), _MISS)])[order]
     log_ratio = np.concatenate([log(passage.p[kept] / q[kept]), np.zeros(len(missing))])[order]
     threshold, alias = _alias(first, np.concatenate([q[kept], miss[missing]])[order])
-    outcomes = np.column_stack([np.arange(len(alias)), alias]).ravel()
-    return partial(
-        _draw, _Tables(threshold, row[outcomes], log_ratio[outcomes]), rows[passage.start]
+    slots, outcomes = np.empty(len(alias), _SLOT), np.column_stack([np.arange(len(alias)), alias])
+    slots["threshold"], slots["row"], slots["log_ratio"] = (
+        threshold,
+        row[outcomes],
+        log_ratio[outcomes],
     )
+    return partial(_draw, slots, rows[passage.start])
 
 
-def _draw(tables: _Tables, start: int, rng: np.random.Generator, n: int) -> Batch:
+def _draw(slots: NDArray[np.void], start: int, rng: np.random.Generator, n: int) -> Batch:
     log_values = np.empty(n)
-    steps = _walk(*tables, start, stream(rng), step_budget(n), log_values)
+    steps = _walk(slots, start, stream(rng), step_budget(n), log_values)
     if steps < 0:
         raise endless(n)
     return Batch(log_values, steps)
@@ -85,9 +90,7 @@ def _alias(first: Ints, q: Floats) -> tuple[Floats, Ints]:
 
 @kernel
 def _walk(
-    threshold: Floats,
-    row: Ints,
-    log_ratio: Floats,
+    slots: NDArray[np.void],
     start: int,
     state: Stream,
     budget: int,
@@ -98,17 +101,19 @@ def _walk(
     at, log_weight, sample = np.empty(lanes, np.int64), np.empty(lanes), np.empty(lanes, np.int64)
     for lane in range(lanes):
         at[lane], log_weight[lane], sample[lane] = start, 0.0, lane
-    steps = 0
+    chosen, rest, steps = np.empty(lanes, np.uint64), np.empty(lanes), 0
     while lanes:
         ended = 0
-        for lane in range(lanes):  # no branch in here; unsigned indices spare the sign checks
+        for lane in range(lanes):
             state, u = uniform(state)
             u *= at[lane] & 0xFFFFFFFF
-            slot = np.uint64((at[lane] >> 32) + int(u))
-            outcome = slot + slot + np.uint64(u - int(u) >= threshold[slot])
-            at[lane] = row[outcome]
-            log_weight[lane] += log_ratio[outcome]
-            ended |= row[outcome]
+            chosen[lane], rest[lane] = (at[lane] >> 32) + int(u), u - int(u)
+        for lane in range(lanes):  # short and without a branch, so that many fetches overlap
+            slot = slots[chosen[lane]]
+            outcome = np.uint64(rest[lane] >= slot["threshold"])
+            at[lane] = row = slot["row"][outcome]
+            log_weight[lane] += slot["log_ratio"][outcome]
+            ended |= row
         steps += lanes
         if steps > budget:
             return -1

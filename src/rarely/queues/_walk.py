@@ -7,6 +7,8 @@ import numpy as np
 
 from rarely._jit import Bools, Floats, Ints, Stream, kernel, stream, uniform
 
+_LANES = 32  # paths advanced side by side, so that the loops over them use vector units
+
 
 class Paths(NamedTuple):
     full: Bools  # reached the capacity, and did not empty or lose at roulette first
@@ -34,7 +36,7 @@ class Walk:
         n = len(starts)
         full, log_weight, duration = np.zeros(n, dtype=bool), np.zeros(n), np.zeros(n)
         budget = 60_000_000 + 2000 * n  # a second or two, and far above a batch's usual work
-        routes = self._first, np.ascontiguousarray(self._targets), self._bounds
+        routes = self._first.astype(np.uint64), self._targets.astype(np.uint64), self._bounds
         results = full, log_weight, duration
         steps = _walk(
             self._p,
@@ -69,44 +71,78 @@ def _walk(
     results: tuple[Bools, Floats, Floats],
 ) -> int:
     (first, target, bound), (full, log_weight, duration) = routes, results
-    nodes, capacity, steps = len(p), len(log_survival), 0
-    x, sums = np.empty(nodes, np.int64), np.empty(nodes)
-    for sample in range(len(starts)):
-        level, weight, time, log_alive, going = 0, 1.0, 0.0, 0.0, busy_cycle
-        for node in range(1, nodes):
-            x[node] = starts[sample, node - 1]
-            level += x[node]
-        while (going or level > 0) and level < capacity:
-            going, x[0] = False, 1  # the outside is always busy
-            if log_survival[level] < log_alive:
+    nodes, capacity, ratio = len(p), len(log_survival), p / q
+    calm = capacity  # from this population up there is no roulette
+    while calm > 1 and log_survival[calm - 1] == 0:
+        calm -= 1
+    x, sums = np.ones((nodes, _LANES)), np.empty((nodes, _LANES))
+    total_p, point, source = np.empty(_LANES), np.empty(_LANES), np.empty(_LANES, np.uint64)
+    weight, time, log_alive = np.empty(_LANES), np.empty(_LANES), np.empty(_LANES)
+    level, lowest = np.empty(_LANES, np.int64), np.empty(_LANES, np.int64)
+    sample = np.empty(_LANES, np.int64)
+    lanes = started = steps = 0
+    while steps <= budget:
+        while lanes < _LANES and started < len(starts):
+            sample[lanes], weight[lanes], time[lanes], log_alive[lanes] = started, 1.0, 0.0, 0.0
+            level[lanes], lowest[lanes] = 0, 0 if busy_cycle else capacity
+            for node in range(1, nodes):
+                x[node, lanes] = starts[started, node - 1]
+                level[lanes] += starts[started, node - 1]
+            lanes, started = lanes + 1, started + 1
+        if not lanes:
+            break
+
+        for lane in range(lanes - 1, -1, -1):  # end the paths that are full, empty or unlucky
+            k = level[lane]
+            if lowest[lane] <= k < capacity:
+                lowest[lane] = max(lowest[lane], 1)
+                continue
+            if 0 < k < capacity:
                 state, u = uniform(state)
-                if u >= math.exp(log_survival[level] - log_alive):
-                    break
-                log_alive = log_survival[level]
-            total_p = total_q = 0.0
-            for node in range(nodes):
-                total_p += p[node] * (x[node] > 0)
-                total_q += q[node] * (x[node] > 0)
-                sums[node] = total_q
-            state, u = uniform(state)
-            source = 0
+                if u < math.exp(log_survival[k] - log_alive[lane]):
+                    lowest[lane], log_alive[lane] = (
+                        min(k, calm),
+                        min(log_survival[k], log_alive[lane]),
+                    )
+                    continue
+            i, lanes = sample[lane], lanes - 1
+            full[i], duration[i] = k == capacity, time[lane]
+            log_weight[i] += math.log(weight[lane]) - log_alive[lane]
+            sample[lane], level[lane], lowest[lane] = sample[lanes], level[lanes], lowest[lanes]
+            weight[lane], time[lane], log_alive[lane] = weight[lanes], time[lanes], log_alive[lanes]
+            for node in range(1, nodes):
+                x[node, lane] = x[node, lanes]
+
+        going = lanes > 0
+        while going and steps <= budget:  # one step in each lane, until some path needs a look
+            for lane in range(lanes):
+                total_p[lane], sums[0, lane], source[lane] = p[0], q[0], 0
+            for node in range(1, nodes):
+                for lane in range(lanes):
+                    busy = min(x[node, lane], 1.0)
+                    total_p[lane] += p[node] * busy
+                    sums[node, lane] = sums[node - 1, lane] + q[node] * busy
+            for lane in range(lanes):
+                state, u = uniform(state)
+                point[lane] = u * sums[-1, lane]
             for node in range(nodes - 1):
-                source += sums[node] <= u * total_q
-            move = first[source]
-            if move + 1 < first[source + 1]:
-                state, u = uniform(state)
-                while move + 1 < first[source + 1] and bound[move] <= u:
-                    move += 1
-            x[source] -= 1
-            x[target[move]] += 1
-            level += (source == 0) - (target[move] == 0)
-            time += 1 / total_q
-            weight *= p[source] * total_q / (q[source] * total_p)
-            if not 1e-150 < weight < 1e150:
-                log_weight[sample], weight = log_weight[sample] + math.log(weight), 1.0
-            steps += 1
-            if steps > budget:
-                return steps
-        full[sample], duration[sample] = level == capacity, time
-        log_weight[sample] += math.log(weight) - log_alive
+                for lane in range(lanes):
+                    source[lane] += np.uint64(sums[node, lane] <= point[lane])
+            for lane in range(lanes):
+                origin, total_q = source[lane], sums[-1, lane]
+                move, last = first[origin], first[origin + np.uint64(1)] - np.uint64(1)
+                if move < last:
+                    state, u = uniform(state)
+                    while move < last and bound[move] <= u:
+                        move += np.uint64(1)
+                x[origin, lane] -= 1
+                x[target[move], lane] += 1
+                level[lane] += (origin == 0) - (target[move] == 0)
+                going &= (lowest[lane] <= level[lane]) & (level[lane] < capacity)
+                time[lane] += 1 / total_q
+                weight[lane] *= ratio[origin] * total_q / total_p[lane]
+                if not 1e-150 < weight[lane] < 1e150:
+                    log_weight[sample[lane]] += math.log(weight[lane])
+                    weight[lane] = 1.0
+            steps += lanes
     return steps
