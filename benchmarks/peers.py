@@ -171,7 +171,8 @@ def openturns(method: str, law: str, size: int, formula: str, threshold: float) 
             return algorithm
 
         run = timed(sized, stops=False)
-        samples = int(samples * (run().error / 0.01) ** 2)
+        while run().error > 0.01:
+            samples = samples * 3 // 2
         return run
 
     if method == "cross-entropy":

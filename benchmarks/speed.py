@@ -40,7 +40,7 @@ from rarely import (
 )
 
 REPEATS = 5
-PATIENCE = 40  # seconds for all repeats of one method of OpenTURNS
+PATIENCE = 40  # seconds for one run of a method of OpenTURNS
 LIGHT, HEAVY = Network.tandem(0.05, [0.5, 0.45]), Network.tandem(0.3, [0.35, 0.35])
 
 
@@ -127,11 +127,10 @@ def solver() -> Iterator[str]:
     yield row("heavy", HEAVY, 300, "4.0379337649e-19", peers.storm, 2)
 
 
-def _openturns(method: str, model: tuple[Any, ...], exact: LogFloat) -> Timing | None:
-    try:
-        return measure(peers.openturns(method, *model), exact=exact)[0]
-    except (TypeError, ValueError, RuntimeError, OverflowError):  # how it reports a failure
-        return None
+def _openturns(method: str, model: tuple[Any, ...], exact: LogFloat | None) -> Any:
+    """One run, or with `exact` the whole measurement."""
+    run = peers.openturns(method, *model)
+    return run() if exact is None else measure(run, exact=exact)[0]
 
 
 def best_of_openturns(model: tuple[Any, ...], exact: LogFloat) -> tuple[str, Timing] | None:
@@ -142,13 +141,15 @@ def best_of_openturns(model: tuple[Any, ...], exact: LogFloat) -> tuple[str, Tim
     for method in peers.OPENTURNS_METHODS:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             try:
-                timing = pool.apply_async(_openturns, (method, model, exact)).get(patience)
-            except multiprocessing.TimeoutError:
-                timing = None
-        print(f"  OpenTURNS, {method}: {timing or 'failed, or too slow'}", file=sys.stderr)
-        if timing and timing.right:
+                pool.apply_async(_openturns, (method, model, None)).get(patience)
+                timing = pool.apply_async(_openturns, (method, model, exact)).get(10 * patience)
+            except (multiprocessing.TimeoutError, TypeError, ValueError, RuntimeError) as error:
+                print(f"  OpenTURNS, {method}: {error!r:.200}", file=sys.stderr)
+                continue
+        print(f"  OpenTURNS, {method}: {timing}", file=sys.stderr)
+        if timing.right:
             found.append((method, timing))
-            patience = min(patience, 5 + 2 * (REPEATS + 1) * timing.seconds)
+            patience = min(patience, 4 + 4 * timing.seconds)  # a slower one cannot win
     return min(found, key=lambda pair: pair[1].seconds, default=None)
 
 

@@ -12,6 +12,7 @@ from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import accumulate
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -41,6 +42,7 @@ class Sampler:
     draw: Draw  # (generator, n) -> Batch; no side effects, since it may run anywhere
     scheme: Any
     batch: int | None = None  # most samples at once; None: from the steps of the first few
+    step_cost: float = 1.0  # for that, where a step is far dearer than a move of a chain
     ceiling: float = 1.0  # math.inf for a mean that is no probability
     binomial: bool = False  # crude sampling of a probability
     zero_variance: bool = False  # by construction, so agreement among samples is no accident
@@ -66,6 +68,11 @@ class Plan:
             raise ValueError(
                 f"give n or rel_error, not both (n={n}, rel_error={rel_error}); "
                 "max_n limits a run that stops on rel_error"
+            )
+        if not isinstance(workers, Executor | Real):
+            raise TypeError(
+                "workers must be a number of threads or an Executor, such as Dask's "
+                f"client.get_executor(), not {workers!r:.80}"
             )
         if progress not in (None, True, False):
             raise TypeError(f"progress must be True, False or None, not {progress!r}")
@@ -177,20 +184,20 @@ def conclude(
 def _totals(
     sampler: Sampler, limit: int, seed: np.random.SeedSequence, workers: int | Executor
 ) -> Generator[Summary, None, None]:
-    head, batch = Summary(), sampler.batch
+    head, batch, budget = Summary(), sampler.batch, int(_BATCH_STEPS / sampler.step_cost)
     if batch is None:
         # Paths may be of any length: feel the way, here, before committing to a batch size.
-        while head.n < min(limit, 128) and head.steps < _BATCH_STEPS:
-            size = min(max(2, 7 * head.n), limit - head.n, _affordable(head))
+        while head.n < min(limit, 128) and head.steps < budget:
+            size = min(max(2, 7 * head.n), limit - head.n, _affordable(head, budget))
             head += summarise(sampler.draw, seed.spawn(1)[0], size)
             yield head
-        batch = _affordable(head)
+        batch = _affordable(head, budget)
     with closing(running(sampler.draw, _sizes(head.n, limit, batch), seed, workers)) as totals:
         yield from (head + total for total in totals)
 
 
-def _affordable(head: Summary) -> int:
-    return max(1, min(_BATCH_SAMPLES, _BATCH_STEPS * max(head.n, 1) // max(head.steps, 1)))
+def _affordable(head: Summary, budget: int) -> int:
+    return max(1, min(_BATCH_SAMPLES, budget * max(head.n, 1) // max(head.steps, 1)))
 
 
 def _sizes(done: int, limit: int, batch: int) -> Iterator[int]:
@@ -203,7 +210,9 @@ def _sizes(done: int, limit: int, batch: int) -> Iterator[int]:
 
 def _max_steps(sampler: Sampler, total: Summary) -> float:
     # A subject that sets its own batch size has steps of its own price; allow as many batches.
-    batch_steps = sampler.batch * total.steps / total.n if sampler.batch else _BATCH_STEPS
+    batch_steps = _BATCH_STEPS / sampler.step_cost
+    if sampler.batch:
+        batch_steps = sampler.batch * total.steps / total.n
     return max(batch_steps, 1) * _DEFAULT_MAX_STEPS / _BATCH_STEPS
 
 

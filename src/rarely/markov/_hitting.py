@@ -15,7 +15,7 @@ from rarely.markov._moves import Bias
 from rarely.markov._ordering import TooLargeError
 from rarely.markov._passage import Passage
 from rarely.markov._paths import passage_draw
-from rarely.markov._timed_paths import Task, TimedScheme, timed_batch, timed_draw
+from rarely.markov._timed_paths import Task, TimedScheme, timed_draw, timed_step_cost
 
 
 class Hitting(Problem):
@@ -113,7 +113,7 @@ class Hitting(Problem):
             return sampler(passage_draw(passage, bias), zero_variance=passage.is_optimal(bias))
         return sampler(
             timed_draw(passage, passage.log_useful_p, self._task(), bias),
-            batch=timed_batch(passage, self._task()),
+            step_cost=timed_step_cost(passage),
             zero_variance=isinstance(bias, TimedScheme),
         )
 

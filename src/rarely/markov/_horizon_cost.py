@@ -20,8 +20,8 @@ from rarely.markov._timed_paths import (
     Task,
     TimedScheme,
     affordable_steps,
-    timed_batch,
     timed_draw,
+    timed_step_cost,
 )
 
 
@@ -120,7 +120,7 @@ class HorizonCost(Problem):
         return Sampler(
             timed_draw(moves, moves.log_p, self._task, bias),
             chosen,
-            batch=timed_batch(moves, self._task),
+            step_cost=timed_step_cost(moves),
             ceiling=math.inf,
             zero_variance=isinstance(bias, TimedScheme),
         )

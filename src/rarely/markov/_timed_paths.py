@@ -105,9 +105,9 @@ def timed_draw(moves: Moves, log_p: Floats, task: Task, scheme: Bias | TimedSche
     return partial(_draw, (moves.first, moves.target, log_p, *bias, log_ahead, *task))
 
 
-def timed_batch(moves: Moves, task: Task) -> int:
-    """How many paths make a batch. Each step looks at all of a state's moves."""
-    return max(1, 4_000_000 * moves.size // (len(moves.p) * max(task.steps, 10)))
+def timed_step_cost(moves: Moves) -> float:
+    """Each step looks at all of a state's moves."""
+    return 2 + len(moves.p) / moves.size
 
 
 def _draw(arguments: tuple[Any, ...], rng: np.random.Generator, n: int) -> Batch:
