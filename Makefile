@@ -51,7 +51,7 @@ refresh: all ## copy the fresh outputs into notebooks/, before a commit
 	@for notebook in $(NOTEBOOKS); do cp -p build/$$notebook $$notebook; done
 
 lab: $(INSTALLED) ## open JupyterLab on the tour
-	$(PY) -m jupyterlab notebooks/01-tour.ipynb --ServerApp.root_dir=. $(LABFLAGS)
+	$(PY) -m jupyterlab --LabApp.default_url=/lab/tree/notebooks/01-tour.ipynb $(LABFLAGS)
 
 test: lint unit notebooks-check ## ruff, mypy, pytest, nbval, and regenerated against committed results
 

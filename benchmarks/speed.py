@@ -92,8 +92,9 @@ def line(
         (f"{t.rate:.2g}/s" if rates else f"{t.seconds:.3g} s") + " (wrong answer)" * (not t.right)
         for t in (us, them)
     ]
+    rounded = float(f"{ratio:.3g}")
     verdict = "met" if ratio >= target and us.right else "missed"
-    return f"| {work} | {peer} | {shown[0]} | {shown[1]} | {ratio:.3g}× | {target:g}×, {verdict} |"
+    return f"| {work} | {peer} | {shown[0]} | {shown[1]} | {rounded:,g}× | {target:g}×, {verdict} |"
 
 
 def steps() -> Iterator[str]:
