@@ -73,6 +73,8 @@ def test_bad_matrices(matrix, words):
 
 
 def test_bad_rates():
+    with pytest.raises(ValueError, match="within a factor"):
+        Chain.from_rates([[0, 1e-200, 1e200], [0, 0, 0], [0, 0, 0]])
     with pytest.raises(ValueError, match="state 1.* -2"):
         Chain.from_rates([[0, 1], [-2, 0]])
     with pytest.raises(ValueError, match="rows sum to 0"):

@@ -162,6 +162,11 @@ def test_beyond_the_range_of_doubles():
     assert_close(cost.exact(), 1e-3 * LogFloat(2e-3) ** 1000)
 
 
+def test_beyond_the_solvers_own_exponents():
+    with pytest.raises(ValueError, match="beyond 10"):
+        Hitting(ruin(700_000, up=1e-300), 1, 700_000).exact()
+
+
 def test_chains_that_defeat_subtraction():
     problem = Hitting(haddad_monmege(1500), 0, -1500)
     assert_close(problem.exact(), 0.7)

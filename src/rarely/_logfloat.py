@@ -79,6 +79,9 @@ class LogFloat:
             warn(f"{self:.4e} {fault} a float; use its .log10, or format it as it is.")
         return self._rounded()
 
+    def __round__(self, digits: int | None = None) -> float:
+        return round(float(self), digits)
+
     def __bool__(self) -> bool:
         return self._log != -math.inf
 

@@ -42,6 +42,7 @@ class Hitting(Problem):
         self, chain: Chain, start: Any, target: Any, avoid: Any = (), *, within: int | None = None
     ) -> None:
         instance("chain", chain, Chain)
+        avoid = () if avoid is None else avoid
         self._chain, self._start = chain, chain._one("start", start)
         self._goal, self._avoid = chain._select("target", target), chain._select("avoid", avoid)
         self._within = None if within is None else whole("within", within)

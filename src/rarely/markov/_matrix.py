@@ -105,6 +105,11 @@ def embedded(rates: Sparse, where: Where) -> tuple[Sparse, Floats]:
             f"{diagonal[row]:.6g}; a generator's rows sum to 0"
         )
     rates.data /= exits[sources(rates)]
+    for row in sources(rates)[rates.data < np.finfo(float).tiny]:
+        raise ValueError(
+            f"the rates out of {where(row)} must have a finite sum, and lie within a factor of "
+            "1e307 of each other"
+        )
     jumps = (rates + scipy.sparse.diags_array((exits == 0).astype(float))).tocsr()
     jumps.eliminate_zeros()
     jumps.sort_indices()

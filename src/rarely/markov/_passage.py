@@ -19,6 +19,7 @@ from rarely.markov._timed_paths import affordable_steps
 _SAME = 1e-11  # relative: two probabilities that differ by rounding alone
 _MANY_STEPS = 20_000  # from here it pays to square the matrix, or to watch for the limit
 _FEW_STATES = 150
+_MAX_LOG = 4e7 * math.log(10)  # within the solver's exponents
 
 
 class Passage(Moves):
@@ -58,6 +59,8 @@ class Passage(Moves):
         """ln of the mean reward collected before the path leaves the live states."""
         logs = self._solve(self.log_p, self._log_total(self.log_p, ~self.inner), log_reward)
         assert logs is not None  # every live state leads to the goal, and nothing is subtracted
+        if (np.abs(logs[self.live]) > _MAX_LOG).any():
+            raise TooLargeError("some values lie beyond 10^±40,000,000", "Use a smaller model.")
         return logs
 
     @cached_property
