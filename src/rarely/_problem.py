@@ -58,7 +58,7 @@ class Problem(ABC):
             n: Draw exactly this many samples.
             rel_error: Or sample until the relative standard error is this; 0.01 by default.
             max_n: Give up on `rel_error`, with a warning, after this many samples. By default
-                that is 10⁸ or a fixed count of steps worth about a minute, whichever is first.
+                that is 10⁸ or a fixed count of steps worth some minutes, whichever is first.
             rng: A seed, a `numpy.random.Generator` or None.
             workers: A number of threads, or an executor. The result does not depend on it.
             progress: Show a progress bar; by default only on long interactive runs.

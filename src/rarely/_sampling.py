@@ -30,7 +30,7 @@ Trace: TypeAlias = list[tuple[int, LogFloat, float]]  # samples, value, relative
 _BATCH_STEPS = 8_000_000  # some hundredths of a second, so that Ctrl-C is answered
 _BATCH_SAMPLES = 2**17
 _DEFAULT_MAX_N = 10**8
-_DEFAULT_MAX_STEPS = 10**10  # about a minute
+_DEFAULT_MAX_STEPS = 10**10  # a minute on a chain, and a few on a network
 _LEAST_N = 1000  # before a reported error is believed
 _LEAST_EFFECTIVE = 100
 
