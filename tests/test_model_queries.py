@@ -76,7 +76,7 @@ def test_listing_stops_at_the_target():
 
 
 def test_a_model_that_does_not_fit_points_to_estimate(monkeypatch):
-    monkeypatch.setattr("rarely.models._listing.MAX_STATES", 5000)
+    monkeypatch.setattr("rarely.models.listing._whole.MAX_STATES", 5000)
     with pytest.raises(ValueError, match=r"more than 5,000 states.*estimate\(\)"):
         Model({"n": 0}, [(True, 1, {"n": "n + 1"})]).chain()
 

@@ -47,7 +47,7 @@ class Sampler:
     binomial: bool = False  # crude sampling of a probability
     zero_variance: bool = False  # by construction, so agreement among samples is no accident
     margin: float = 0.0  # relative mass known to be drawn too rarely to show in the error
-    least_steps: float = 0.0  # before a reported error is believed
+    most_skew: float = math.inf  # of the mean, before a reported error is believed
     tuning_samples: int = 0
     tuning_steps: int = 0
     warnings: tuple[str, ...] = ()
@@ -94,10 +94,6 @@ def run(sampler: Sampler, plan: Plan, rng: np.random.Generator) -> Estimate:
             f"{_error(total, sampler):.2g} instead of {plan.rel_error:g}. Raise max_n or use "
             "a better scheme.",
         )
-    elif plan.rel_error is not None and sampler.least_steps and total.hits:
-        # Rare outcomes were doubted enough to run on, so the error that this won is half believed.
-        surplus = plan.rel_error - _error(total, sampler)
-        sampler = replace(sampler, margin=sampler.margin + surplus / 2)
     return conclude(sampler, total, trace, notes)
 
 
@@ -213,7 +209,7 @@ def _precise(total: Summary, sampler: Sampler, rel_error: float) -> bool:
         return total.n >= 16 and (not total.hits or total.relative_error <= rel_error)
     return (
         total.n >= max(_LEAST_N, 2 / rel_error)  # so that an unseen outcome is within the error
-        and total.steps >= sampler.least_steps
+        and not total.skewness > sampler.most_skew
         and total.effective_samples >= _LEAST_EFFECTIVE
         and total.cautious_error <= rel_error
     )

@@ -117,6 +117,12 @@ class Summary:
         return self.n / (1 + self.squared_deviations / self.n / self.mean**2)
 
     @property
+    def skewness(self) -> float:
+        """Of the mean, from the largest samples. Student's interval covers too seldom if it is large."""
+        above = np.maximum(self.largest - self.mean, 0)
+        return float((above**3).sum() / (self.squared_deviations + 1e-20) ** 1.5)
+
+    @property
     def largest(self) -> Floats:
         """The largest samples in units of the first, descending."""
         return np.exp(self.log_largest[::-1] - self.log_unit)

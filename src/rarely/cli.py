@@ -20,9 +20,9 @@ from rarely._jit import Bools
 from rarely._options import planned
 from rarely._problem import Problem
 from rarely._solver._ordering import TooLargeError
-from rarely.models._prism import read_text
+from rarely.models.language._prism import read_text
 from rarely.models._query import Properties, one_line
-from rarely.models._scope import within
+from rarely.models.language._scope import within
 
 _STATES = """\
 A state is given by its name, by a label from the file, or by its index from 0 if no name is a

@@ -1,11 +1,14 @@
 """The scheme for what is too large to solve. Its paths are simulated in `rarely.models`."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from importlib import import_module
+from typing import Any
+
+import numpy as np
 
 from rarely._portable import Portable
 from rarely._sampling import Sampler
+from rarely.markov._passage import Passage
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +33,13 @@ class Splitting(Portable):
     guess: Any = None
     _tuned: tuple[bytes, Any] | None = field(default=None, init=False, repr=False)
 
-    #: Set by `rarely.models`, which builds on this room and so cannot be imported here.
-    _on_chain: ClassVar[Callable[..., Sampler]]
-
     def __repr__(self) -> str:
         text = "Splitting()" if self.guess is None else f"Splitting({self.guess!r:.80})"
         return f"<{text}, tuned>" if self._tuned else text
+
+    def _on_chain(self, passage: Passage, end: float, rng: np.random.Generator) -> Sampler:
+        """`rarely.models` builds on this room, so it is loaded only now."""
+        return import_module("rarely.models._chains").split(self, passage, end, rng)
 
     def _tuned_to(self, problem: bytes, tuned: Any) -> "Splitting":
         other = Splitting(self.guess)

@@ -9,25 +9,26 @@ from rarely._options import planned
 from rarely._sampling import Sampler
 from rarely.markov import DominantPath, Guess, Splitting
 from rarely.markov._passage import Passage
-from rarely.models._graph import FALSE, TRUE, Node
-from rarely.models._machine import Op
+from rarely.models.language._graph import FALSE, TRUE, Node
+from rarely.models.language._machine import Op
 from rarely.models._questions import Until
-from rarely.models._rules import Action, Branch, Command, Rules, Variable
-from rarely.models._scope import Scope
+from rarely.models.language._rules import Action, Branch, Command, Rules, Variable
+from rarely.models.language._scope import Scope
+from rarely.models.listing._clauses import levels
 
 _MOST_MOVES = 20_000  # from one state, since every step works out as many
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Passage(Until):
-    _distance: Node = FALSE
+    _guess: Node = FALSE
 
-    def _guesses(self, scope: Scope, guess: Any) -> list[Node | None]:
-        return [None, self._distance] if guess is None else [self._distance]
+    def _guesses(self, scope: Scope, guess: Any) -> list[Node]:
+        return [self._guess]
 
 
 def split(scheme: Splitting, passage: Passage, end: float, rng: np.random.Generator) -> Sampler:
-    """Without a guess, it tries the number of moves to the target, and then their likeliest way."""
+    """Without a guess, the likeliest path to the target serves as one."""
     if (most := np.diff(passage.first)[passage.live].max()) > _MOST_MOVES:
         raise ValueError(
             f"a state has {most:,} moves, and Splitting takes at most {_MOST_MOVES:,}; "
@@ -37,16 +38,13 @@ def split(scheme: Splitting, passage: Passage, end: float, rng: np.random.Genera
     scope = Scope(counts_truths=False)
     graph, state = scope.graph, scope.graph.variable()
     steps = np.minimum(passage.steps_to_goal, passage.size)
-    distance = -np.maximum(logs, logs[logs > -np.inf].min())
-    if scheme.guess is None and end < np.inf:  # even a likely move takes time
-        distance += steps
     columns = {
         "first": passage.first,
         "target": passage.target,
         "rate": np.exp(passage.log_rates),
         "steps": steps,
         "avoid": passage.avoid | ~(passage.live | passage.goal),
-        "distance": distance,
+        "guess": np.maximum(logs, logs[logs > -np.inf].min()),
     }
     begins = dict(zip(columns, np.cumsum([0, *map(len, columns.values())]), strict=False))
     graph.table = np.concatenate(list(columns.values()), dtype=float)
@@ -68,6 +66,8 @@ def split(scheme: Splitting, passage: Passage, end: float, rng: np.random.Genera
     ]
     index = Variable("index", 0, passage.size - 1, passage.start)
     rules = Rules(passage.continuous, [index], [Action("", [[Command("", TRUE, branches)]])])
-    sets = graph.apply(Op.LE, read("steps", state), FALSE), read("avoid", state)
-    problem = _Passage(rules, scope, "the chain", *sets, 0, end, True, read("distance", state))
+    target = graph.apply(Op.LE, graph.apply(Op.FLOOR, read("steps", state)), FALSE)
+    avoid = graph.apply(Op.LT, FALSE, read("avoid", state))
+    guess = levels(graph, read("guess", state), rules.start)
+    problem = _Passage(rules, scope, "the chain", target, avoid, 0, end, True, guess)
     return problem._quotient(scheme, planned()[0], rng).alone(rng)

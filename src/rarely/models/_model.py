@@ -12,15 +12,15 @@ import numpy as np
 from rarely._checks import choice, real, whole
 from rarely._problem import Problem
 from rarely.markov import Chain
-from rarely.models._graph import FALSE, Node
-from rarely.models._listing import listed, values
-from rarely.models._machine import Op
-from rarely.models._prism import prism_rules, read_text
-from rarely.models._python import named, python_rules
+from rarely.models.language._graph import FALSE, Node
+from rarely.models.listing._whole import listed, values
+from rarely.models.language._machine import Op
+from rarely.models.language._prism import prism_rules, read_text
+from rarely.models.language._python import named, python_rules
 from rarely.models._query import Properties, asking
 from rarely.models._questions import Instant, Until
-from rarely.models._scope import Scope, expression_of, within
-from rarely.models._table import tables
+from rarely.models.language._scope import Scope, expression_of, within
+from rarely.models.language._table import tables
 
 
 class Model:
@@ -79,8 +79,8 @@ class Model:
 
     def __repr__(self) -> str:
         rules = self._rules
-        commands = [command for _, parts in rules.actions for part in parts for command in part]
-        counts = {"variable": len(rules.variables), "event": sum(len(c.branches) for c in commands)}
+        events = sum(len(command.branches) for command in rules.commands)
+        counts = {"variable": len(rules.variables), "event": events}
         size = ", ".join(f"{count:,} {what}{'s' * (count != 1)}" for what, count in counts.items())
         return f"<Model in {'continuous' if rules.continuous else 'discrete'} time: {size}>"
 

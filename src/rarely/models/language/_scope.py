@@ -11,9 +11,9 @@ import numpy as np
 from lark import Token
 
 from rarely._checks import BEYOND, is_beyond, reads_beyond
-from rarely.models._graph import FALSE, TRUE, Graph, Node
-from rarely.models._machine import Op
-from rarely.models._syntax import FUNCTIONS, Expression, SlipError, nearest, parse
+from rarely.models.language._graph import FALSE, TRUE, Graph, Node
+from rarely.models.language._machine import Op
+from rarely.models.language._syntax import FUNCTIONS, Expression, SlipError, nearest, parse
 
 MAX_TERMS = 10_000_000
 

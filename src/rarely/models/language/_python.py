@@ -9,12 +9,12 @@ import numpy as np
 from lark import Token, Tree
 
 from rarely._checks import whole
-from rarely.models._graph import Node
-from rarely.models._machine import Op
-from rarely.models._prism import assignments
-from rarely.models._rules import UNBOUNDED, Action, Branch, Command, Reward, Rules, Variable
-from rarely.models._scope import Scope, Term, expression_of, within
-from rarely.models._syntax import parse
+from rarely.models.language._graph import Node
+from rarely.models.language._machine import Op
+from rarely.models.language._prism import assignments
+from rarely.models.language._rules import UNBOUNDED, Action, Branch, Command, Reward, Rules, Variable
+from rarely.models.language._scope import Scope, Term, expression_of, within
+from rarely.models.language._syntax import parse
 
 _LARGEST = 2**53 - 1  # that a float holds exactly
 

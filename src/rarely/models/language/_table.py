@@ -4,10 +4,10 @@ import html
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
-from rarely.models._graph import FALSE, TRUE, Node
-from rarely.models._machine import Op
-from rarely.models._rules import UNBOUNDED, Rules
-from rarely.models._scope import Scope
+from rarely.models.language._graph import FALSE, TRUE, Node
+from rarely.models.language._machine import Op
+from rarely.models.language._rules import UNBOUNDED, Rules
+from rarely.models.language._scope import Scope
 
 _ROWS, _DEPTH, _WIDTH = 20, 12, 120
 _SIGNS = {Op.OR: "|", Op.AND: "&", Op.EQ: "=", Op.NE: "!=", Op.LT: "<", Op.LE: "<="}

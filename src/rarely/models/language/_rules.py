@@ -6,16 +6,16 @@ all actions, which is how PRISM picks evenly among the enabled commands.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from rarely._jit import Floats, Ints
-from rarely.models._graph import FALSE, TRUE, Graph, Node
-from rarely.models._machine import Op
-from rarely.models._program import Program, evaluate
+from rarely.models.language._graph import FALSE, TRUE, Graph, Node
+from rarely.models.language._machine import Op
+from rarely.models.language._program import evaluate
 
 UNBOUNDED = (-(2**31), 2**31 - 1)  # as in PRISM
 _ROUNDING = 1e-5  # by which probabilities may miss 1, as in PRISM
@@ -60,19 +60,6 @@ class Move(NamedTuple):
     guard: Node = TRUE
 
 
-class Layout(NamedTuple):
-    """Moves for the kernels. Each `*_of` holds where the runs of the next level begin."""
-
-    parts_of: Ints  # by action
-    moves_of: Ints  # by part
-    rates: Ints  # the register of each move's rate
-    changes_of: Ints  # by move
-    changed: Ints  # the variable of each change
-    values: Ints  # the register of its new value
-    low: Floats
-    high: Floats
-
-
 @dataclass(frozen=True)
 class Rules:
     continuous: bool
@@ -83,6 +70,25 @@ class Rules:
     @property
     def start(self) -> list[int]:
         return [variable.start for variable in self.variables]
+
+    @property
+    def limits(self) -> Floats:
+        """A row of the variables' least values, and one of their greatest."""
+        return np.array([(v.low, v.high) for v in self.variables], float).reshape(-1, 2).T.copy()
+
+    @property
+    def commands(self) -> list[Command]:
+        return [command for _, parts in self.actions for part in parts for command in part]
+
+    @property
+    def expressions(self) -> list[Node]:
+        """All guards, rates and new values."""
+        nodes = []
+        for command in self.commands:
+            nodes.append(command.guard)
+            for branch in command.branches:
+                nodes += [branch.guard, branch.rate, *branch.update.values()]
+        return nodes
 
     def moves(self, graph: Graph) -> list[list[list[Move]]]:
         """The moves of each part of each action."""
@@ -107,35 +113,10 @@ class Rules:
             if rate != FALSE:
                 yield Move(rate, {old: new for old, new in update.items() if old != new}, guard)
 
-    def layout(
-        self, graph: Graph, moves: Sequence[Sequence[Sequence[Move]]], outputs: Sequence[Node]
-    ) -> tuple[Program, Layout]:
-        """The program that computes `moves` and further `outputs`, and where it puts the moves."""
-        parts = [part for action in moves for part in action]
-        flat = [move for part in parts for move in part]
-        rates = [move.rate for move in flat]
-        values = [value for move in flat for value in move.update.values()]
-        program = Program(graph, [*rates, *values, *outputs])
-        return program, Layout(
-            offsets(moves),
-            offsets(parts),
-            program.places(rates),
-            offsets([move.update for move in flat]),
-            program.places(variable for move in flat for variable in move.update),
-            program.places(values),
-            np.array([variable.low for variable in self.variables], float),
-            np.array([variable.high for variable in self.variables], float),
-        )
-
     def action_rates(self, graph: Graph) -> list[Node]:
         """The total rate of each action; in discrete time, the number of ways to take it."""
         return [
-            graph.join(Op.MUL, sums)
-            if len(sums := [graph.join(Op.ADD, (m.rate for m in part)) for part in parts]) == 1
-            else graph.where(
-                graph.join(Op.AND, (graph.apply(Op.NE, total, FALSE) for total in sums)),
-                graph.join(Op.MUL, sums),
-            )
+            graph.join(Op.JOINT, (graph.join(Op.ADD, (m.rate for m in part)) for part in parts))
             for parts in self.moves(graph)
         ]
 
@@ -150,7 +131,7 @@ class Rules:
             flow = graph.join(
                 Op.ADD,
                 (
-                    graph.where(graph.apply(Op.NE, rate, FALSE), graph.apply(Op.MUL, rate, value))
+                    graph.apply(Op.JOINT, rate, value)
                     for action, rate in zip(self.actions, rates, strict=True)
                     for name, value in rewards
                     if name == action.name
@@ -168,10 +149,7 @@ class Rules:
 
     def fault(self, graph: Graph, state: Sequence[float]) -> ValueError:
         """What is wrong with the rules in `state`, where a kernel has found that something is."""
-        commands = [command for _, parts in self.actions for part in parts for command in part]
-        nodes = [command.guard for command in commands]
-        for branch in (branch for command in commands for branch in command.branches):
-            nodes += [branch.guard, branch.rate, *branch.update.values()]
+        nodes = self.expressions
         value = dict(zip(nodes, evaluate(graph, nodes, state), strict=True))
         for _, parts in self.actions:
             enabled = [[command for command in part if value[command.guard]] for part in parts]
@@ -201,6 +179,6 @@ class Rules:
         return ""
 
 
-def offsets(runs: Sequence[Sequence[object] | Mapping[Node, Node]]) -> Ints:
+def offsets(runs: Iterable[Sized]) -> Ints:
     """Where each run begins when they are laid end to end, and where the last one ends."""
     return np.cumsum([0, *map(len, runs)], dtype=np.int64)

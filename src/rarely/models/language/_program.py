@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from rarely._jit import Floats, Ints, kernel
-from rarely.models._graph import Graph, Node
-from rarely.models._machine import execute
+from rarely._jit import Floats, Ints
+from rarely.models.language._graph import Graph, Node
+from rarely.models.language._machine import Machine, execute
 
 _CACHED_VALUES = 2**18  # registers × lanes that a processor keeps near
 
@@ -44,27 +44,35 @@ class Program:
         lanes = min(lanes, max(8, _CACHED_VALUES // max(len(self._initial), 1) // 8 * 8))
         return np.repeat(self._initial[:, None], lanes, axis=1)
 
+    def machine(self, state: Sequence[float]) -> Machine:
+        """The program in `state`, for a single path. All its nodes must be among its outputs."""
+        registers = self.registers(1)
+        registers[: len(state), 0] = state
+        execute(self.code, self.table, registers, 1)
+        lines = len(self.code)
+        operands = self.code[:, 2:].astype(np.int64)
+        uses = np.unique(operands * lines + np.arange(lines)[:, None])
+        users_of = np.searchsorted(uses, np.arange(len(registers) + 1) * lines).astype(np.uint32)
+        users = (uses % max(lines, 1)).astype(np.uint32)
+        stale = np.zeros(lines // 64 + 1, np.uint64)
+        return Machine(self.code, self.table, registers.ravel(), stale, users_of, users)
+
     def __call__(self, nodes: Sequence[Node], states: Floats | Ints) -> Floats:
         """The values of these outputs, a row each, in the states that are the rows of `states`."""
-        rows = np.ascontiguousarray(states, float)
-        return _evaluate(self.code, self.table, self.registers(120), self.places(nodes), rows)
+        return self.read(self.places(nodes), states)
+
+    def read(self, places: Ints, states: Floats | Ints) -> Floats:
+        """The same, for outputs that are named by their registers."""
+        states, r = np.asarray(states), self.registers(min(len(states) + 1, 1016))
+        values = np.empty((len(places), len(states)))
+        for first in range(0, len(states), r.shape[1]):
+            block = states[first : first + r.shape[1]]
+            r[: block.shape[1], : len(block)] = block.T
+            execute(self.code, self.table, r, len(block))
+            values[:, first : first + len(block)] = r[places, : len(block)]
+        return values
 
 
 def evaluate(graph: Graph, nodes: Sequence[Node], state: Sequence[float]) -> list[float]:
     """The values of `nodes` in one state."""
     return Program(graph, nodes)(nodes, np.array([state], float))[:, 0].tolist()
-
-
-@kernel
-def _evaluate(code: Ints, table: Floats, r: Floats, places: Ints, states: Floats) -> Floats:
-    values = np.empty((len(places), len(states)))
-    for first in range(0, len(states), r.shape[1]):
-        lanes = min(r.shape[1], len(states) - first)
-        for lane in range(lanes):
-            for variable in range(states.shape[1]):
-                r[variable, lane] = states[first + lane, variable]
-        execute(code, table, r, lanes)
-        for row, place in enumerate(places):
-            for lane in range(lanes):
-                values[row, first + lane] = r[place, lane]
-    return values

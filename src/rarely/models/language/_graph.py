@@ -4,20 +4,28 @@ Every value is a float, with 0 and 1 for false and true. A node's operands have 
 it has, so no walk over the graph needs recursion.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from copy import copy
-from typing import TypeAlias
+from functools import partial
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from rarely.models._machine import Op, fold
+from rarely.models.language._machine import Op, fold
 
 Node: TypeAlias = int
 FALSE, TRUE = 0, 1  # the nodes of the numbers 0 and 1
 
-_NEUTRAL = {Op.ADD: FALSE, Op.MUL: TRUE, Op.AND: TRUE, Op.OR: FALSE}
-_NEVER_WHOLE = (Op.DIV, Op.POW, Op.LOG, Op.EXP, Op.LOOKUP)
-_ALWAYS_WHOLE = (Op.VARIABLE, Op.FLOOR, Op.LT, Op.LE, Op.EQ, Op.NE)
+_NEUTRAL = {Op.ADD: FALSE, Op.MUL: TRUE, Op.JOINT: TRUE, Op.AND: TRUE, Op.OR: FALSE}
+_Item = TypeVar("_Item")
+
+
+def in_pairs(combine: Callable[[_Item, _Item], _Item], items: Sequence[_Item]) -> _Item:
+    """All `items` combined as a balanced tree, so that a change in one touches few others."""
+    while len(items) > 1:
+        pairs = list(map(combine, items[::2], items[1::2]))
+        items = [*pairs, *items[2 * len(pairs) :]]
+    return items[0]
 
 
 class Graph:
@@ -71,7 +79,7 @@ class Graph:
                 return last if first == _NEUTRAL[op] else first
             if op in (Op.AND, Op.OR) and (first in values or last in values):
                 return TRUE if op == Op.OR else FALSE
-        elif op == Op.SUB and last == FALSE:
+        elif (op, last) in ((Op.SUB, FALSE), (Op.DIV, TRUE)):
             return first
         return self._add((op, *operands), op, operands)
 
@@ -84,31 +92,25 @@ class Graph:
     def magnitude(self, node: Node) -> Node:
         return self.apply(Op.MAX, node, self.apply(Op.SUB, FALSE, node))
 
-    def logarithm(self, node: Node) -> Node:
-        """One that is always finite."""
-        return self.apply(Op.LOG, self.apply(Op.MAX, node, self.number(1e-300)))
-
     def join(self, op: Op, nodes: Iterable[Node]) -> Node:
-        """`op` over all `nodes`, as a balanced tree: a change in one then touches few others."""
-        level = list(nodes) or [_NEUTRAL[op]]
-        while len(level) > 1:
-            pairs = [self.apply(op, *level[i : i + 2]) for i in range(0, len(level) - 1, 2)]
-            level = pairs + level[2 * len(pairs) :]
-        return level[0]
+        """`op` over all `nodes`."""
+        return in_pairs(partial(self.apply, op), list(nodes) or [_NEUTRAL[op]])
 
     def at(self, state: Sequence[float]) -> Node:
-        """The condition of being in `state`."""
+        """The condition of being in `state`: the count of variables that differ from it is 0."""
         values = zip(self.variables, map(self.number, state), strict=True)
-        return self.join(Op.AND, (self.apply(Op.EQ, *pair) for pair in values))
+        differing = self.join(Op.ADD, (self.apply(Op.NE, *pair) for pair in values))
+        return self.apply(Op.EQ, differing, FALSE)
 
-    def below(self, roots: Iterable[Node]) -> list[Node]:
-        """The `roots` and all that they are computed from, operands first."""
+    def below(self, roots: Iterable[Node], leaves: Container[Node] = ()) -> list[Node]:
+        """The `roots` and all that they are computed from, down to `leaves`; operands first."""
         seen = set(roots)
         pending = list(seen)
         while pending:
-            fresh = [node for node in self.operands[pending.pop()] if node not in seen]
-            seen.update(fresh)
-            pending += fresh
+            node = pending.pop()
+            if node not in leaves:
+                pending += set(self.operands[node]) - seen
+                seen.update(self.operands[node])
         return sorted(seen)
 
     def reads(self, roots: Iterable[Node]) -> set[Node]:
@@ -125,30 +127,19 @@ class Graph:
                 pending += reversed(self.operands[node]) if self.ops[node] == op else ()
         return [node for node in found if self.ops[node] != op]
 
-    def is_whole(self, root: Node) -> bool:
-        """Whether `root` is sure to be a whole number."""
-        whole: dict[Node, bool] = {}
-        for node in self.below([root]):
-            op = self.ops[node]
-            if op == Op.CONSTANT:
-                whole[node] = self.values[node].is_integer()
-            else:
-                inherited = op not in _NEVER_WHOLE and all(map(whole.get, self.operands[node]))
-                whole[node] = op in _ALWAYS_WHOLE or inherited
-        return whole[root]
-
-    def is_exponential(self, root: Node) -> bool:
-        """Whether a variable stands in an exponent of `root`."""
-        powers = (node for node in self.below([root]) if self.ops[node] in (Op.EXP, Op.POW))
-        return any(self.operands[node][-1] not in self.values for node in powers)
-
     def after(
-        self, roots: Sequence[Node], updates: Iterable[Mapping[Node, Node]]
+        self,
+        roots: Sequence[Node],
+        updates: Iterable[Mapping[Node, Node]],
+        leaves: Container[Node] = (),
     ) -> list[dict[Node, Node]]:
-        """For each update of variables, what the nodes below `roots` become, if they change."""
+        """For each update of variables or `leaves`, what the nodes below `roots` become.
+
+        Nodes that stay as they are have no entry.
+        """
         users: dict[Node, list[Node]] = {}
-        for node in self.below(roots):
-            for operand in self.operands[node]:
+        for node in self.below(roots, leaves):
+            for operand in () if node in leaves else self.operands[node]:
                 users.setdefault(operand, []).append(node)
         changes = []
         for update in updates:

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 from lark import Token, Tree
 
-from rarely.models._graph import TRUE, Node
-from rarely.models._machine import Op
-from rarely.models._rules import UNBOUNDED, Action, Branch, Command, Reward, Rules, Variable
-from rarely.models._scope import Scope, Term
-from rarely.models._syntax import MAX_CHARACTERS, SlipError, nearest, parse
+from rarely.models.language._graph import TRUE, Node
+from rarely.models.language._machine import Op
+from rarely.models.language._rules import UNBOUNDED, Action, Branch, Command, Reward, Rules, Variable
+from rarely.models.language._scope import Scope, Term
+from rarely.models.language._syntax import MAX_CHARACTERS, SlipError, nearest, parse
 
 
 class _Module(NamedTuple):

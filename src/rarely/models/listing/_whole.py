@@ -9,17 +9,30 @@ import scipy
 from rarely._jit import Floats, Ints, inlined, kernel
 from rarely._solver._ordering import TooLargeError
 from rarely._sparse import MAX_STATES, MAX_TRANSITIONS
-from rarely.models._graph import Graph, Node
-from rarely.models._machine import execute
-from rarely.models._program import Program
-from rarely.models._rules import UNBOUNDED, Layout, Rules
-from rarely.models._states import ListedChain, Packing, States
+from rarely.models.language._graph import Graph, Node
+from rarely.models.language._machine import execute
+from rarely.models.language._program import Program
+from rarely.models.language._rules import UNBOUNDED, Rules, offsets
+from rarely.models.listing._states import ListedChain, Packing, States
 
 _MAX_KEY_BYTES = 2**29
 _MAX_WORK = 16 * 10**9  # instructions × lanes, worth some 15 s
 _WORK_AT_ONCE = 10**8  # so that Ctrl-C is answered
 _DONE, _COUNT, _WORK = range(3)
 _PAUSED, _STATES_FULL, _MOVES_FULL, _FAULT = range(4)
+
+
+class _Layout(NamedTuple):
+    """Moves for the kernel. Each `*_of` holds where the runs of the next level begin."""
+
+    parts_of: Ints  # by action
+    moves_of: Ints  # by part
+    rates: Ints  # the register of each move's rate
+    changes_of: Ints  # by move
+    changed: Ints  # the variable of each change
+    values: Ints  # the register of its new value
+    low: Floats
+    high: Floats
 
 
 class _Lists(NamedTuple):
@@ -30,16 +43,21 @@ class _Lists(NamedTuple):
     rates: Floats
 
 
-def listed(rules: Rules, graph: Graph, halt: Node, halt_at_start: Node) -> ListedChain:
-    """The chain of the states reached from the start, in which those with `halt` are absorbing."""
-    program, layout = rules.layout(graph, rules.moves(graph), [halt, halt_at_start])
+def listed(
+    rules: Rules, graph: Graph, halt: Node, halt_at_start: Node, effort: float = 1.0
+) -> ListedChain:
+    """The chain of the states reached from the start, in which those with `halt` are absorbing.
+
+    It gives up at the share `effort` of the usual limits.
+    """
+    program, layout = _laid_out(rules, graph, [halt, halt_at_start])
     registers, halts = program.registers(120), program.places([halt_at_start, halt])
     packing = Packing.of(rules.variables)
     start = packing.pack(rules.start)
     empty = np.zeros(1, np.int32)
     lists = _more_states(_Lists(start[None], empty, empty, empty, np.zeros(1)), 1, 1024)
     tally = np.array([0, 1, 0])
-    most = min(MAX_STATES, _MAX_KEY_BYTES // start.nbytes)
+    most = int(effort * min(MAX_STATES, _MAX_KEY_BYTES // start.nbytes))
     while tally[_DONE] < tally[_COUNT]:
         machine = program.code, program.table, registers
         status = _expand(*machine, layout, packing, halts, rules.continuous, lists, tally)
@@ -54,13 +72,13 @@ def listed(rules: Rules, graph: Graph, halt: Node, halt_at_start: Node) -> Liste
                 raise _too_large(f"it has more than {most:,} states")
             lists = _more_states(lists, tally[_COUNT], min(4 * tally[_COUNT], most))
         elif status == _MOVES_FULL:
-            if len(lists.rates) >= MAX_TRANSITIONS:
+            if len(lists.rates) >= effort * MAX_TRANSITIONS:
                 raise _too_large(f"it has more than {MAX_TRANSITIONS:,} transitions")
             size = min(4 * len(lists.rates) + 4096, MAX_TRANSITIONS)
             lists = lists._replace(
                 columns=_grown(lists.columns, size), rates=_grown(lists.rates, size)
             )
-        elif tally[_WORK] > _MAX_WORK:
+        elif tally[_WORK] > effort * _MAX_WORK:
             raise _too_large(f"its rules are too many to try on {tally[_COUNT]:,} states or more")
     size = tally[_COUNT]
     end = lists.first[size]
@@ -71,6 +89,25 @@ def listed(rules: Rules, graph: Graph, halt: Node, halt_at_start: Node) -> Liste
     chain = ListedChain.__new__(ListedChain)
     chain._fill(matrix, states, continuous=rules.continuous)
     return chain
+
+
+def _laid_out(rules: Rules, graph: Graph, outputs: Sequence[Node]) -> tuple[Program, _Layout]:
+    """The program that computes the moves and further `outputs`, and where it puts the moves."""
+    actions = rules.moves(graph)
+    parts = [part for action in actions for part in action]
+    moves = [move for part in parts for move in part]
+    rates = [move.rate for move in moves]
+    new_values = [value for move in moves for value in move.update.values()]
+    program = Program(graph, [*rates, *new_values, *outputs])
+    return program, _Layout(
+        offsets(actions),
+        offsets(parts),
+        program.places(rates),
+        offsets(move.update for move in moves),
+        program.places(variable for move in moves for variable in move.update),
+        program.places(new_values),
+        *rules.limits,
+    )
 
 
 def values(graph: Graph, nodes: Sequence[Node], chain: ListedChain, kind: type = float) -> Floats:
@@ -129,7 +166,7 @@ def _expand(
     code: Ints,
     table: Floats,
     r: Floats,
-    layout: Layout,
+    layout: _Layout,
     packing: Packing,
     halts: Ints,
     continuous: bool,

@@ -1,0 +1,1 @@
+"""From rules to a chain: whole, truncated, or projected on a few variables."""

@@ -1,0 +1,191 @@
+"""Wei and Qi's small system, chosen by program.
+
+The variables that bear on a clause are ranked by their influence, and as many are kept as a
+budget of cells allows. A group that acts through a sum or a symmetry counts as one.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from rarely._jit import Floats
+from rarely._logs import log_sum
+from rarely.models.language._analysis import bits, cone_of_influence
+from rarely.models.language._graph import Node
+from rarely.models.language._machine import Op
+from rarely.models.listing._clauses import clauses, distance
+from rarely.models.listing._coordinates import Group, Probes, summed_groups
+from rarely.models.listing._events import Dynamics
+from rarely.models.listing._search import Sample, SmallSystem, explore
+from rarely.models.listing._task import Task
+from rarely.models.listing._values import joined, log_escape, log_values, reflected
+
+_FEW_STATES = 1000  # up to which no symmetry is sought
+_CHECKED_STATES = 10_000  # of the truncation that gives a lower bound
+_FEW_CELLS, _MANY_CELLS = 4000, 40_000
+_SURE, _FITS = 1e-6, 0.05  # the share of the value that may escape from few cells, and from many
+_AVERAGED = 20_000  # states over which all clauses' systems are averaged
+_MOST_FEATURES = 12
+_UNSAMPLED = 10.0  # by which ln of a state's weight is less if only the search has found it
+_NEVER = 70.0  # −ln of the chance of a path that is not worth a look
+
+import os, time
+T0 = [time.time()]
+def say(x):
+    if os.environ.get("DBG"): print(f"   {time.time()-T0[0]:5.2f} {x}")
+
+
+def truncation(dynamics: Dynamics, task: Task, states: int) -> SmallSystem:
+    """The chain on about so many of the likeliest states."""
+    return explore(dynamics, task, dynamics.graph.variables, states, None, _spread(dynamics, task))
+
+
+def _spread(dynamics: Dynamics, task: Task) -> list[Node]:
+    """The clauses' distances, and the sums that the rules read."""
+    graph = dynamics.graph
+    distances = [distance(graph, clause, task.start) for clause in clauses(graph, task.cost)]
+    groups = summed_groups(dynamics, [task.cost, task.stop])
+    return distances + [graph.join(Op.ADD, (graph.variables[i] for i in g)) for g in groups]
+
+
+class Projections:
+    """The small systems of a task: one for each clause of its cost, or one for all."""
+
+    def __init__(
+        self, dynamics: Dynamics, task: Task, guesses: Sequence[Node], rng: np.random.Generator
+    ) -> None:
+        """`guesses` are coordinates of the user's."""
+        self.dynamics, self.task, self.guesses, self._rng = dynamics, task, guesses, rng
+        self.usual = Sample(np.array([task.start], float), np.zeros(1))  # from crude paths
+        costs = clauses(dynamics.graph, task.cost)
+        self._clauses = [_Clause(self, cost, seed) for seed, cost in enumerate(costs)]
+        self._whole = self._clauses[0] if len(costs) == 1 else _Clause(self, task.cost, 0)
+
+    @cached_property
+    def _likeliest(self) -> SmallSystem:
+        return truncation(self.dynamics, self.task, _CHECKED_STATES)
+
+    @cached_property
+    def probes(self) -> Probes:
+        return Probes(self.dynamics, self._likeliest.sample.states, self._rng)
+
+    def _log_values(self, system: SmallSystem) -> Floats:
+        """By cell at time 0, if a path that leaves the cells earns no more."""
+        task = self.task
+        times = np.unique([0, task.begin, task.end])
+        return log_values(system, task, self.dynamics.rules.continuous, times)[:, 0]
+
+    @cached_property
+    def log_bound(self) -> float:
+        """ln of a lower bound of the value, which owes nothing to the choice of coordinates."""
+        return float(self._log_values(self._likeliest)[self._likeliest.starts[0]])
+
+    def fits(self, system: SmallSystem, share: float = _FITS) -> bool:
+        """Whether paths that leave the cells add only this share, were they as good as the best."""
+        escape = log_escape(system, self.task, self.dynamics.rules.continuous)
+        say(f"fits? {len(system.keys)} {escape/2.3:.1f}")
+        if not -math.inf < escape < math.log(share):
+            return escape == -math.inf
+        logs = self._log_values(system)
+        return bool(escape + logs.max() < log_sum(logs[system.starts]) + math.log(share))
+
+    @cached_property
+    def finest(self) -> tuple[list[SmallSystem], bool]:
+        """Systems that leave out no variable, and whether they hold all the cells that matter."""
+        count, systems = len(self._clauses), []
+        for clause in self._clauses:
+            systems.append(clause.finest(max(_FEW_CELLS, (count > 1) * _MANY_CELLS // count)))
+            if not self.fits(systems[-1], _SURE):
+                system = self._whole.finest(_MANY_CELLS)
+                return [system], self.fits(system)
+        return systems, True
+
+    def _sample(self, others: Sequence[Sample]) -> Sample:
+        """States to average over: the `others`, the usual ones, and the likeliest where none is."""
+        states, log_weights = self._likeliest.sample
+        samples = [*others, self.usual, Sample(states, log_weights - _UNSAMPLED)]
+        thinned = (sample.thinned(_AVERAGED // len(self._clauses)) for sample in samples)
+        return Sample(*map(np.concatenate, zip(*thinned, strict=True)))
+
+    def affordable(self, cells: int, fits: Callable[[SmallSystem], bool]) -> list[int]:
+        """By clause, the most groups whose system `fits` in its share of so many cells."""
+        sample, counts = self.usual.thinned(_AVERAGED // 20), []
+        for clause in self._clauses:
+            low, high = 0, len(clause.ranked)
+            while low < high:
+                middle = (low + high + 1) // 2
+                system = clause.keeping(middle, cells // len(self._clauses), sample)
+                low, high = (middle, high) if fits(system) else (low, middle - 1)
+            counts.append(low)
+        return counts
+
+    def keeping(
+        self, counts: Sequence[int], cells: int, samples: Sequence[Sample] = ()
+    ) -> list[SmallSystem]:
+        """The clauses' systems on so many groups each. The rest is averaged, over `samples` too."""
+        sample, cells = self._sample(samples), max(cells // len(counts), _FEW_CELLS)
+        pairs = zip(self._clauses, counts, strict=True)
+        return [clause.keeping(count, cells, sample) for clause, count in pairs]
+
+    @property
+    def features(self) -> list[Node]:
+        """The coordinates that bear most on the whole cost."""
+        ranked = (node for group in self._whole.ranked for node in group)
+        return list(dict.fromkeys([*self.guesses, *ranked]))[:_MOST_FEATURES]
+
+    def costliest(self, count: int) -> Floats:
+        """The states from which most is still to be earned, of those that a path might visit."""
+        system = reflected(joined(self.finest[0]))
+        states, log_chances = system.sample
+        logs = np.where(log_chances > -_NEVER, self._log_values(system), -np.inf)
+        return states[np.argsort(-logs, kind="stable")[: min(count, np.isfinite(logs).sum())]]
+
+
+class _Clause:
+    """The small systems of one term of the cost. Those that are joined need different seeds."""
+
+    def __init__(self, owner: Projections, cost: Node, seed: int) -> None:
+        self._owner, self._dynamics, self._seed = owner, owner.dynamics, seed
+        self._task = task = owner.task._replace(cost=cost)
+        graph = self._dynamics.graph
+        # Every variable must come back for a path to regenerate, but each bears little on that.
+        stops = set(graph.terms(Op.OR, task.stop)) - {graph.at(task.start)}
+        self._roots = [cost, *sorted(stops)]
+        if not graph.reads([cost]) and task.end == math.inf:
+            self._roots = [task.stop]
+        self._variables = bits(cone_of_influence(self._dynamics.rules, graph, self._roots))
+        self._distance = distance(graph, cost, task.start)
+
+    @cached_property
+    def _symmetric(self) -> list[Group]:
+        return self._owner.probes.symmetric_groups(self._variables, [*self._roots, self._distance])
+
+    @cached_property
+    def ranked(self) -> list[list[Node]]:
+        """The coordinates of each group of variables, with the most influential first."""
+        graph, probes = self._dynamics.graph, self._owner.probes
+        summed = filter(set(self._variables).issuperset, summed_groups(self._dynamics, self._roots))
+        groups = list(dict.fromkeys([*summed, *self._symmetric]))
+        read = graph.reads(self._roots)
+        direct = tuple(i for i in self._variables if graph.variables[i] in read)
+        return list(map(probes.counts, probes.ranked(groups, direct)))
+
+    def finest(self, cells: int) -> SmallSystem:
+        """The system that leaves out no variable that has a bearing, though perhaps some cells."""
+        dynamics, task, owner = self._dynamics, self._task, self._owner
+        coordinates = [dynamics.graph.variables[i] for i in self._variables]
+        low, high = dynamics.rules.limits[:, self._variables]
+        if len(low) > 1 and np.log(high - low + 1).sum() > math.log(_FEW_STATES):
+            coordinates = [x for group in self._symmetric for x in owner.probes.counts(group)]
+        # Whether a move brings the whole state back is known only on average.
+        sample = owner.usual.thinned(_AVERAGED // 40) if task.spares_start else None
+        spread = _spread(dynamics, task)
+        return explore(dynamics, task, coordinates, cells, sample, spread, self._seed)
+
+    def keeping(self, count: int, cells: int, sample: Sample) -> SmallSystem:
+        """The system on the distance and so many groups, averaged over `sample`."""
+        kept = (node for group in self.ranked[:count] for node in group)
+        coordinates = [self._distance, *self._owner.guesses, *kept]
+        return explore(self._dynamics, self._task, coordinates, cells, sample, (), self._seed)

@@ -1,0 +1,1 @@
+"""From rules and an importance function to weighted paths."""

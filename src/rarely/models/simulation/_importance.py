@@ -1,0 +1,110 @@
+"""The importance function γ̂(state, time), as kernels look it up.
+
+    ln γ̂ = f + Σⱼ θⱼ(xⱼ, f, time),   f = ln Σ F(cell, time) over the clauses.
+
+F is the value in a clause's small system, and ln F is linear between the times of a grid. The
+learnt terms θ are tables of features x, and are bilinear in time and in the depth of f.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rarely._jit import Floats, Ints, inlined, kernel
+from rarely._logs import log_sum
+from rarely.models.listing._search import SmallSystem, slot_of, table_size
+from rarely.models.listing._task import Reward, Task
+from rarely.models.listing._values import NEGLIGIBLE, joined, log_values, reflected, time_grid
+
+LEVEL_KNOTS, TIME_KNOTS = 6, 3
+_FALL = 5.0  # of ln F over a span of time at whose end F is 0
+
+
+class Importance(NamedTuple):
+    times: Floats
+    logs: Floats  # ln F, by cell and time
+    starts: Ints  # by clause, the start's cell
+    keys: Floats  # a hash table of the cells' keys
+    cells: Ints  # the cell of each slot
+    top: float = 0.0  # f in the target
+    depth: float = 1.0  # by how much f is less at the start
+    terms: Floats = np.zeros((0, LEVEL_KNOTS * TIME_KNOTS))  # a row for each value of a feature
+    rows: Floats = np.zeros((0, 3))  # by feature: its value 0's row, its first row and its last
+
+    @property
+    def log_start(self) -> float:
+        """f at the start."""
+        return float(log_sum(self.logs[self.starts, 0])) if len(self.starts) else 0.0
+
+
+def flat(task: Task) -> Importance:
+    """γ̂ = 1."""
+    times, none = np.unique([0.0, task.begin, task.end]), np.zeros(0, np.int64)
+    return Importance(times, np.zeros((0, len(times))), none, np.zeros(1), none)
+
+
+def solved(systems: Sequence[SmallSystem], task: Task, continuous: bool) -> Importance | None:
+    """The sum of the systems' values; None if they see no way from the start to earn anything."""
+    system = reflected(joined(systems))
+    times = time_grid(system, task, continuous)
+    logs = log_values(system, task, continuous, times)
+    start = log_sum(logs[system.starts, 0])
+    if start == -math.inf:
+        return None
+    # A small system may be wrong, so it rules nothing out.
+    for j in range(1, len(times)):
+        logs[:, j] = np.where(logs[:, j] > -np.inf, logs[:, j], logs[:, j - 1] - _FALL)
+    logs = np.maximum(logs, start - NEGLIGIBLE)
+    keys = np.zeros(table_size(len(logs)))
+    cells = np.zeros(len(keys), np.int64)
+    _enter(system.keys, keys, cells)
+    top = 0.0 if task.reward == Reward.HIT else logs[system.cost > 0].max(axis=1).min()
+    return Importance(times, logs, system.starts, keys, cells, top, max(top - start, 1.0))
+
+
+@kernel
+def _enter(given: Floats, keys: Floats, cells: Ints) -> None:
+    for cell in range(len(given)):
+        slot = slot_of(keys, given[cell])
+        keys[slot], cells[slot] = given[cell], cell
+
+
+@inlined
+def cell_of(importance: Importance, key: float, last: int) -> int:
+    """The cell with this key. A path that leaves the small system stays with its `last` one."""
+    slot = slot_of(importance.keys, key)
+    return importance.cells[slot] if importance.keys[slot] else last
+
+
+@inlined
+def log_value(importance: Importance, cell: int, span: int, passed: float) -> float:
+    """ln F, when this part of a span of time has passed."""
+    early = importance.logs[cell, span]
+    return early + passed * (importance.logs[cell, span + 1] - early)
+
+
+@inlined
+def row_of(importance: Importance, feature: int, value: float) -> int:
+    rows = importance.rows
+    return int(min(max(rows[feature, 0] + value, rows[feature, 1]), rows[feature, 2]))
+
+
+@inlined
+def learnt(importance: Importance, rows: Ints, f: float, time: float) -> float:
+    """Σ θ over these rows. The knots of depth lie closest near the target."""
+    depth = math.sqrt(max(importance.top - f, 0.0) / importance.depth) * (LEVEL_KNOTS - 2)
+    depth = min(depth, LEVEL_KNOTS - 1.001)
+    age = time / importance.times[-1] * (TIME_KNOTS - 1.001)
+    i, j = int(depth), int(age)
+    deeper, older, k = depth - i, age - j, j * LEVEL_KNOTS + i
+    terms, total = importance.terms, 0.0
+    for row in rows:
+        term = terms[row, k] + deeper * (terms[row, k + 1] - terms[row, k])
+        if older:
+            later = terms[row, k + LEVEL_KNOTS]
+            later += deeper * (terms[row, k + LEVEL_KNOTS + 1] - later)
+            term += older * (later - term)
+        total += term
+    return total

@@ -1,0 +1,113 @@
+"""Samplers of a model's tasks: crude, or tuned once and then kept in a scheme."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from rarely._jit import Floats
+from rarely._problem import Crude
+from rarely._sampling import Sampler
+from rarely._summary import Summary
+from rarely.models.language._graph import Node
+from rarely.models.listing._events import Dynamics
+from rarely.models.listing._projection import Projections
+from rarely.models.listing._task import Reward, Task
+from rarely.models.simulation._paths import Run
+from rarely.models.simulation._pilots import ENOUGH, Pilots
+from rarely.models.simulation._tuning import Tuner
+from rarely.models.simulation._walker import LONGEST_PATH, EndlessError, Walker
+
+_WORK_A_STEP = 15.0  # of a chain, which is the sampling loop's unit
+_MOST_SKEW = 0.15  # of the mean of a run that may stop
+_FAR = 4  # standard errors
+_CHECKED = 4  # states from which paths must end
+
+
+class LostError(ValueError):
+    """No pilot has reached the target."""
+
+
+@dataclass
+class Simulation:
+    """The making of samplers for one estimate."""
+
+    dynamics: Dynamics
+    crude: bool
+    guesses: Sequence[Node]  # coordinates of the user's
+    rel_error: float
+    rng: np.random.Generator
+    show: Callable[[int], None]  # is told of further samples
+    samples: int = 0  # that were spent on this
+    steps: int = 0
+    warnings: list[str] = field(default_factory=list)
+
+    def projections(self, task: Task) -> Projections:
+        return Projections(self.dynamics, task, self.guesses, self.rng)
+
+    def plain(self, task: Task, starts: Floats, most: float, kept: int = 1) -> Run:
+        """Crude paths of `most` steps at most, with up to `kept` of their jumps."""
+        walker = Walker.of(self.dynamics, task).controlled(most_age=most)
+        run = walker.new_run(len(starts), kept, starts)
+        for steps in walker.running(run, self.rng):  # noqa: B007
+            self.show(0)
+        self.steps += steps
+        return run
+
+    def check_ends(self, projections: Projections) -> None:
+        """Raise unless crude paths stop, from the states where that seems to take longest."""
+        task, show = projections.task, self.dynamics.rules.show
+        stopping = Task(task.start, Reward.HIT, task.stop)
+        for state in () if self.crude else projections.costliest(_CHECKED):
+            if self.plain(stopping, state[None], LONGEST_PATH).log_values[0] < 0:
+                raise EndlessError(f"from the state {show(state):.200} it does not come back")
+
+    def sampler(self, task: Task) -> Sampler:
+        if self.crude:
+            walker = Walker.of(self.dynamics, task)
+            step_cost = 10 + len(walker.table.tree) / 10
+            return Sampler(walker, Crude(), step_cost=step_cost, ceiling=math.inf)
+        projections, pilots = self.projections(task), Pilots(self.rng, self.show)
+        Tuner(projections, pilots, self.rel_error).tune()
+        if task.reward == Reward.RUNNING and task.end == math.inf:
+            self.check_ends(projections)
+        totals, best = [pilot.total for pilot in pilots.runs], pilots.best
+        self.samples += sum(total.n for total in totals)
+        self.steps += sum(total.steps for total in totals)
+        if not best.finished and task.end == math.inf:
+            raise EndlessError("its paths go on and on")
+        if not best.total.hits:
+            raise LostError(f"none of {self.samples:,} pilot paths has reached the target")
+        return Sampler(
+            pilots.frozen(),
+            None,
+            step_cost=best.work / best.total.steps / _WORK_A_STEP,
+            ceiling=math.inf,
+            review=partial(_review, totals, pilots.log_bound),
+            most_skew=_MOST_SKEW,
+        )
+
+
+def _review(pilots: list[Summary], log_bound: float, total: Summary) -> str | None:
+    """A warning if the result is below a sure bound, or far below a pilot, which is unbiased too."""
+    advice = "Pass a guess of your own to Splitting, or check a smaller model with exact()."
+    if not total.hits:
+        return None
+    high = total.value.log + _FAR * total.cautious_error
+    if log_bound > high:
+        return (
+            f"The likeliest states alone give {math.exp(min(log_bound - total.value.log, 700)):.3g} "
+            f"times this value, so the tuned scheme misses a way to the target. {advice}"
+        )
+    # Whatever its variance, a run is 1,000 times too high at most once in 1,000.
+    lows = [p.value.log + math.log(max(1 - _FAR * p.cautious_error, 1e-3)) for p in pilots if p.hits]
+    if max(lows) > high:
+        return (
+            "Pilot runs gave far more than this value, so the tuned scheme may miss a way to the "
+            f"target. {advice}"
+        )
+    if max(p.effective_samples for p in pilots) < ENOUGH / 3 and total.effective_samples < 1000:
+        return f"Tuning found no good scheme, so the value may be far too low. {advice}"
+    return None
