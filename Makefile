@@ -16,7 +16,7 @@ PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python; d
 export PYTHONPATH := $(CURDIR)/src
 export JUPYTER_PREFER_ENV_PATH := 1
 # numba notices an edit only in a kernel's own file, so the cache is keyed by all files with kernels.
-export NUMBA_CACHE_DIR := $(CURDIR)/build/numba/$(firstword $(shell cat $$(grep -lE '@(kernel|inlined)' $(SOURCES) | sort) | cksum))
+export NUMBA_CACHE_DIR := $(CURDIR)/build/numba/$(firstword $(shell cat $$(grep -lE '@(kernel|inlined|internal)' $(SOURCES) | sort) | cksum))
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 ifeq ($(filter-out all refresh,$(MAKECMDGOALS)),)

@@ -32,6 +32,12 @@ def inlined(function: _Function) -> _Function:
     return kernel(function, _nrt=False, forceinline=True)
 
 
+def internal(function: _Function) -> _Function:
+    """The same for a function that only kernels call. Without a wrapper it compiles far sooner."""
+    options = dict.fromkeys(["forceinline", "no_cpython_wrapper", "no_cfunc_wrapper"], True)
+    return cast(_Function, numba.njit(error_model="numpy", _nrt=False, **options)(function))
+
+
 def stream(rng: np.random.Generator) -> Stream:
     """The state of a new SFC64 generator seeded from `rng`, for `uniform`."""
     a, b, c, counter = np.random.SFC64(rng.integers(2**63, size=4)).state["state"]["state"]

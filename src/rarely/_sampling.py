@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, TypeAlias
 
@@ -33,6 +33,7 @@ _DEFAULT_MAX_N = 10**8
 _DEFAULT_MAX_STEPS = 10**10  # a minute on a chain, and a few on a network
 _LEAST_N = 1000  # before a reported error is believed
 _LEAST_EFFECTIVE = 100
+_SKEWED_RUN = 8  # times the samples that gave the error asked for
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Sampler:
     binomial: bool = False  # crude sampling of a probability
     zero_variance: bool = False  # by construction, so agreement among samples is no accident
     margin: float = 0.0  # relative mass known to be drawn too rarely to show in the error
-    most_skew: float = math.inf  # of the mean, before a reported error is believed
+    most_skew: float = math.inf  # of the mean, above which a run samples on
     tuning_samples: int = 0
     tuning_steps: int = 0
     warnings: tuple[str, ...] = ()
@@ -83,7 +84,9 @@ def run(sampler: Sampler, plan: Plan, rng: np.random.Generator) -> Estimate:
             if _precise(total, sampler, plan.rel_error):
                 # Doubtful weights get four times the samples to settle down or to show themselves.
                 first_reached = min(first_reached, total.n)
-                if total.n >= 4 * first_reached or not _doubt(total, sampler):
+                is_doubtful = total.n < 4 * first_reached and _doubt(total, sampler)
+                is_skewed = total.skewness > sampler.most_skew
+                if not (is_doubtful or (is_skewed and total.n < _SKEWED_RUN * first_reached)):
                     break
             if plan.max_n is None and total.steps >= _max_steps(sampler, total):
                 break
@@ -209,7 +212,6 @@ def _precise(total: Summary, sampler: Sampler, rel_error: float) -> bool:
         return total.n >= 16 and (not total.hits or total.relative_error <= rel_error)
     return (
         total.n >= max(_LEAST_N, 2 / rel_error)  # so that an unseen outcome is within the error
-        and not total.skewness > sampler.most_skew
         and total.effective_samples >= _LEAST_EFFECTIVE
         and total.cautious_error <= rel_error
     )

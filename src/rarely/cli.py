@@ -20,8 +20,8 @@ from rarely._jit import Bools
 from rarely._options import planned
 from rarely._problem import Problem
 from rarely._solver._ordering import TooLargeError
-from rarely.models.language._prism import read_text
 from rarely.models._query import Properties, one_line
+from rarely.models.language._prism import read_text
 from rarely.models.language._scope import within
 
 _STATES = """\

@@ -131,6 +131,7 @@ class Quotient(NamedTuple):
 
     divisors: list[Sampler]
     sampler: Callable[[list[float]], Sampler]
+    share: float = 0.5  # of the squared error, that the divisors may have
 
     def alone(self, rng: np.random.Generator) -> Sampler:
         """With the divisors estimated beforehand, and their error as a margin."""
@@ -143,10 +144,8 @@ class Quotient(NamedTuple):
         )
 
     def estimate(self, plan: Plan, rng: np.random.Generator) -> Estimate:
-        if plan.rel_error is not None and self.divisors:  # the two means share the error
-            plan = replace(plan, rel_error=plan.rel_error / math.sqrt(2))
-        sampler, parts = self._divided(plan, rng)
-        total = run(sampler, plan, rng)
+        sampler, parts = self._divided(_with_share(plan, self.share), rng)
+        total = run(sampler, _with_share(plan, 1 - self.share if parts else 1), rng)
         if not total.hits:
             return total
         # A gain would need the crude variance of both means.
@@ -171,6 +170,10 @@ class Quotient(NamedTuple):
                 "or raise n or max_n"
             )
         return self.sampler([part.value.log for part in parts]), parts
+
+
+def _with_share(plan: Plan, share: float) -> Plan:
+    return replace(plan, rel_error=plan.rel_error and plan.rel_error * math.sqrt(share))
 
 
 class Regenerative(Problem):

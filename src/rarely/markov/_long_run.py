@@ -60,7 +60,7 @@ class LongRun(Regenerative):
         try:
             return self._under(SteeredCycles(), homes)
         except TooLargeError:
-            divisors, sampler = self._under(Crude(), homes)
+            divisors, sampler, _ = self._under(Crude(), homes)
             note = (
                 "The chain is too large to solve, so its cycles were drawn crudely. The error bar "
                 "knows nothing of a part of the chain that is seldom entered and long stayed in."

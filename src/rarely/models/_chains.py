@@ -9,9 +9,9 @@ from rarely._options import planned
 from rarely._sampling import Sampler
 from rarely.markov import DominantPath, Guess, Splitting
 from rarely.markov._passage import Passage
+from rarely.models._questions import Until
 from rarely.models.language._graph import FALSE, TRUE, Node
 from rarely.models.language._machine import Op
-from rarely.models._questions import Until
 from rarely.models.language._rules import Action, Branch, Command, Rules, Variable
 from rarely.models.language._scope import Scope
 from rarely.models.listing._clauses import levels

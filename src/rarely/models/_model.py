@@ -12,15 +12,15 @@ import numpy as np
 from rarely._checks import choice, real, whole
 from rarely._problem import Problem
 from rarely.markov import Chain
+from rarely.models._query import Properties, asking
+from rarely.models._questions import Instant, Until
 from rarely.models.language._graph import FALSE, Node
-from rarely.models.listing._whole import listed, values
 from rarely.models.language._machine import Op
 from rarely.models.language._prism import prism_rules, read_text
 from rarely.models.language._python import named, python_rules
-from rarely.models._query import Properties, asking
-from rarely.models._questions import Instant, Until
 from rarely.models.language._scope import Scope, expression_of, within
 from rarely.models.language._table import tables
+from rarely.models.listing._whole import listed, values
 
 
 class Model:

@@ -7,10 +7,10 @@ from typing import Any
 
 from lark import Token, Tree
 
-from rarely.models.language._graph import FALSE, TRUE
-from rarely.models.language._prism import declare
 from rarely.models._question import Question
 from rarely.models._questions import Always, Instant, Total, TotalUntil, Until
+from rarely.models.language._graph import FALSE, TRUE
+from rarely.models.language._prism import declare
 from rarely.models.language._rules import Reward, Rules
 from rarely.models.language._scope import Scope, Term
 from rarely.models.language._syntax import Expression, SlipError, nearest, parse, statements

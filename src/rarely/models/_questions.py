@@ -13,8 +13,9 @@ from rarely.markov._costs import LogCost
 from rarely.markov._cycles import Quotient
 from rarely.markov._mean_cost import MeanCost
 from rarely.markov._moves import Moves
-from rarely.models._question import Listing, Question
+from rarely.models._question import Question
 from rarely.models.language._graph import TRUE, Graph, Node
+from rarely.models.listing._listings import Listing
 from rarely.models.listing._task import Reward, Task
 from rarely.models.simulation._long_run import long_run, until
 from rarely.models.simulation._simulation import Simulation
@@ -32,7 +33,9 @@ class Until(Question):
     _is_chance = True
 
     def _task(self, graph: Graph) -> Task:
-        task = Task(self._rules.start, Reward.HIT, self._target, self._avoid, self._begin, self._end)
+        task = Task(
+            self._rules.start, Reward.HIT, self._target, self._avoid, self._begin, self._end
+        )
         return task._replace(spares_start=self._spares_start)
 
     def _on_chain(self, listing: Listing) -> Problem:

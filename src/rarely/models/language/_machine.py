@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from rarely._jit import Floats, Ints, inlined, kernel
+from rarely._jit import Floats, Ints, internal, kernel
 
 
 class Op(IntEnum):
@@ -26,48 +26,30 @@ CONDITIONS = (Op.LT, Op.LE, Op.EQ, Op.NE, Op.AND, Op.OR, Op.NOT)
 @kernel
 def execute(code: Ints, table: Floats, r: Floats, lanes: int) -> None:
     """Run the instructions (op, result, operand, operand, operand) on the registers `r`."""
-    n = np.uint64(lanes)
-    for line in range(len(code)):
-        op, out, a, b = code[line, 0], code[line, 1], code[line, 2], code[line, 3]
-        if op == Op.ADD.value:
-            for i in range(n):
-                r[out, i] = r[a, i] + r[b, i]
-        elif op == Op.SUB.value:
-            for i in range(n):
-                r[out, i] = r[a, i] - r[b, i]
-        elif op == Op.MUL.value or op == Op.AND.value:
-            for i in range(n):
-                r[out, i] = r[a, i] * r[b, i]
-        elif op == Op.WHERE.value:
-            c = code[line, 4]
-            for i in range(n):
-                then, otherwise = r[b, i], r[c, i]
-                r[out, i] = then if r[a, i] != 0 else otherwise
-        elif op == Op.EQ.value:
-            for i in range(n):
-                r[out, i] = 1.0 if r[a, i] == r[b, i] else 0.0
-        elif op == Op.LT.value:
-            for i in range(n):
-                r[out, i] = 1.0 if r[a, i] < r[b, i] else 0.0
-        elif op == Op.LE.value:
-            for i in range(n):
-                r[out, i] = 1.0 if r[a, i] <= r[b, i] else 0.0
-        elif op == Op.MAX.value or op == Op.OR.value:
-            for i in range(n):
-                x, y = r[a, i], r[b, i]
-                r[out, i] = x if (x > y) | (x != x) else y
-        elif op == Op.NOT.value:
-            for i in range(n):
-                r[out, i] = 1.0 - r[a, i]
-        elif op == Op.DIV.value:
-            for i in range(n):
-                r[out, i] = r[a, i] / r[b, i]
+    for line in code:
+        # Each commonest op gets a loop of its own, which the compiler can vectorise.
+        if line[0] == Op.ADD.value:
+            _in_lanes(Op.ADD.value, line, table, r, lanes)
+        elif line[0] == Op.WHERE.value:
+            _in_lanes(Op.WHERE.value, line, table, r, lanes)
+        elif line[0] == Op.MUL.value or line[0] == Op.AND.value:
+            _in_lanes(Op.MUL.value, line, table, r, lanes)
+        elif line[0] == Op.EQ.value:
+            _in_lanes(Op.EQ.value, line, table, r, lanes)
+        elif line[0] == Op.LE.value:
+            _in_lanes(Op.LE.value, line, table, r, lanes)
         else:
-            for i in range(n):
-                r[out, i] = _scalar(op, r[a, i], r[b, i], 0.0, table)
+            _in_lanes(line[0], line, table, r, lanes)
 
 
-@inlined
+@internal
+def _in_lanes(op: int, line: Ints, table: Floats, r: Floats, lanes: int) -> None:
+    out, a, b, c = line[1], line[2], line[3], line[4]
+    for i in range(np.uint64(lanes)):
+        r[out, i] = _scalar(op, r[a, i], r[b, i], r[c, i], table)
+
+
+@internal
 def _scalar(op: int, x: float, y: float, z: float, table: Floats) -> float:
     """One instruction on one lane."""
     if op == Op.ADD.value:
@@ -120,7 +102,7 @@ class Machine(NamedTuple):
     users: Ints  # the instructions that read it
 
 
-@inlined
+@internal
 def assign(machine: Machine, register: int, value: float) -> None:
     """Set a register. What depends on it is stale until `refresh`."""
     if machine.r[register] != value:
@@ -130,16 +112,22 @@ def assign(machine: Machine, register: int, value: float) -> None:
             machine.stale[line >> np.uint64(6)] |= np.uint64(1) << (line & np.uint64(63))
 
 
-@inlined
+@internal
 def refresh(machine: Machine) -> int:
     """Run the stale instructions in order, and give their number."""
     code, r, stale, count = machine.code, machine.r, machine.stale, 0
+    if len(stale) == 1 and stale[0]:  # so few are quicker run in full, as the order is foreseen
+        for line in range(len(code)):
+            x, y, z = r[code[line, 2]], r[code[line, 3]], r[code[line, 4]]
+            r[code[line, 1]] = _scalar(code[line, 0], x, y, z, machine.table)
+        stale[0] = 0
+        return len(code) // 2
     for word in range(len(stale)):
         while stale[word]:
-            line = np.uint64(64 * word) + trailing_zeros(stale[word])
+            at = np.uint64(64 * word) + trailing_zeros(stale[word])
             stale[word] &= stale[word] - np.uint64(1)
-            x, y, z = r[code[line, 2]], r[code[line, 3]], r[code[line, 4]]
-            assign(machine, code[line, 1], _scalar(code[line, 0], x, y, z, machine.table))
+            x, y, z = r[code[at, 2]], r[code[at, 3]], r[code[at, 4]]
+            assign(machine, code[at, 1], _scalar(code[at, 0], x, y, z, machine.table))
             count += 1
     return count
 

@@ -11,7 +11,15 @@ from lark import Token, Tree
 
 from rarely.models.language._graph import TRUE, Node
 from rarely.models.language._machine import Op
-from rarely.models.language._rules import UNBOUNDED, Action, Branch, Command, Reward, Rules, Variable
+from rarely.models.language._rules import (
+    UNBOUNDED,
+    Action,
+    Branch,
+    Command,
+    Reward,
+    Rules,
+    Variable,
+)
 from rarely.models.language._scope import Scope, Term
 from rarely.models.language._syntax import MAX_CHARACTERS, SlipError, nearest, parse
 

@@ -12,7 +12,15 @@ from rarely._checks import whole
 from rarely.models.language._graph import Node
 from rarely.models.language._machine import Op
 from rarely.models.language._prism import assignments
-from rarely.models.language._rules import UNBOUNDED, Action, Branch, Command, Reward, Rules, Variable
+from rarely.models.language._rules import (
+    UNBOUNDED,
+    Action,
+    Branch,
+    Command,
+    Reward,
+    Rules,
+    Variable,
+)
 from rarely.models.language._scope import Scope, Term, expression_of, within
 from rarely.models.language._syntax import parse
 

@@ -57,7 +57,7 @@ class Move(NamedTuple):
 
     rate: Node
     update: Mapping[Node, Node]
-    guard: Node = TRUE
+    guard: Node  # that it is enabled, with a rate other than 0
 
 
 @dataclass(frozen=True)
@@ -92,26 +92,37 @@ class Rules:
 
     def moves(self, graph: Graph) -> list[list[list[Move]]]:
         """The moves of each part of each action."""
+        is_alone = len(self.commands) == 1
         return [
-            [[move for command in part for move in self._moves(graph, command)] for part in parts]
+            [
+                [m for command in part for m in self._moves(graph, command, is_alone)]
+                for part in parts
+            ]
             for _, parts in self.actions
         ]
 
-    def _moves(self, graph: Graph, command: Command) -> Iterator[Move]:
+    def _moves(self, graph: Graph, command: Command, is_alone: bool) -> Iterator[Move]:
         wrong = graph.number(math.nan)
         total = TRUE
         if not self.continuous:
             rates = (graph.where(branch.guard, branch.rate) for branch in command.branches)
             total = graph.join(Op.ADD, rates)
             miss = graph.magnitude(graph.apply(Op.SUB, total, TRUE))
-            total = graph.where(graph.apply(Op.LE, miss, graph.number(_ROUNDING)), total, wrong)
+            is_right = graph.apply(Op.LE, miss, graph.number(_ROUNDING))
+            total = graph.where(is_right, total, wrong)
+            if is_alone:  # a step is scaled anyway, and this way a move touches fewer rates
+                total = TRUE
+                yield Move(
+                    graph.where(command.guard, graph.where(is_right, FALSE, wrong)), {}, TRUE
+                )
         for _, guard, rate, update in command.branches:
-            rate = rate if total == TRUE else graph.apply(Op.DIV, rate, total)
-            rate = graph.where(graph.apply(Op.LE, FALSE, rate), rate, wrong)
             guard = graph.apply(Op.AND, command.guard, guard)
+            enabled = graph.apply(Op.AND, guard, graph.apply(Op.NE, rate, FALSE))
+            rate = graph.apply(Op.DIV, rate, total)
+            rate = graph.where(graph.apply(Op.LE, FALSE, rate), rate, wrong)
             rate = graph.where(guard, rate)
             if rate != FALSE:
-                yield Move(rate, {old: new for old, new in update.items() if old != new}, guard)
+                yield Move(rate, {old: new for old, new in update.items() if old != new}, enabled)
 
     def action_rates(self, graph: Graph) -> list[Node]:
         """The total rate of each action; in discrete time, the number of ways to take it."""
@@ -138,7 +149,7 @@ class Rules:
                 ),
             )
             ways = TRUE if self.continuous else graph.join(Op.ADD, rates)
-            terms.append(graph.apply(Op.DIV, flow, graph.apply(Op.MAX, ways, TRUE)))
+            terms.append(graph.apply(Op.DIV, flow, graph.where(ways, ways, TRUE)))
         return graph.join(Op.ADD, terms)
 
     def show(self, state: Sequence[float]) -> str:

@@ -41,6 +41,13 @@ def _alternatives(graph: Graph, node: Node, depth: int) -> list[Node]:
     return [graph.join(Op.AND, parts) for parts in product(*sides)]
 
 
+def _condition(graph: Graph, node: Node) -> Node:
+    """The condition that `node` counts as 0 or 1; FALSE if it is another number."""
+    if graph.ops[node] == Op.WHERE and graph.operands[node][1:] == (TRUE, FALSE):
+        return graph.operands[node][0]
+    return node if graph.ops[node] in CONDITIONS else FALSE
+
+
 def _logic(graph: Graph, node: Node) -> tuple[Op, Sequence[Node]]:
     """`node` > 0 as "and" or "or" of conditions, or else as a comparison of two numbers."""
     holds = True
@@ -58,6 +65,10 @@ def _logic(graph: Graph, node: Node) -> tuple[Op, Sequence[Node]]:
         op, operands = Op.LT, (FALSE, node)
     if not holds:
         op, operands = _OPPOSITE[op], operands[::-1]
+    if (op, operands[0]) in ((Op.LT, FALSE), (Op.LE, TRUE)):  # a count of conditions, above 0
+        counted = [_condition(graph, x) for x in graph.terms(Op.ADD, operands[1])]
+        if all(counted):
+            return Op.OR, counted
     for side in (0, 1) if op in (Op.LT, Op.LE) else ():
         if (inner := graph.ops[operands[side]]) in (Op.MIN, Op.MAX):
             terms = graph.terms(inner, operands[side])

@@ -11,10 +11,10 @@ import scipy
 
 from rarely._jit import Floats
 from rarely.models.language._analysis import bits, supports
-from rarely.models.language._graph import FALSE, TRUE, Graph, Node
+from rarely.models.language._graph import FALSE, TRUE, Node
 from rarely.models.language._machine import Op
 from rarely.models.language._program import Program
-from rarely.models.listing._events import Dynamics
+from rarely.models.listing._dynamics import Dynamics
 
 Group: TypeAlias = tuple[int, ...]  # variables, by their indices
 
@@ -35,9 +35,8 @@ class Probes:
     def __init__(self, dynamics: Dynamics, found: Floats, rng: np.random.Generator) -> None:
         """`found` are states that can be reached, and show how far large counts go."""
         self._dynamics, self._rng = dynamics, rng
-        graph = dynamics.graph.branch()
-        self._nodes = _flows(dynamics, graph)
-        self._program = Program(graph, self._nodes)
+        self._nodes = _flows(dynamics)
+        self._program = Program(dynamics.graph, self._nodes)
         low, high = dynamics.rules.limits
         self._is_small = high - low < _FEW_VALUES
         is_bounded = high - low < 1000
@@ -59,8 +58,10 @@ class Probes:
         flows = self._program(self._nodes, states).reshape(states.shape[1], 2, len(states))
         return np.nan_to_num(flows, posinf=0)
 
-    def symmetric_groups(self, variables: Sequence[int], nodes: Sequence[Node]) -> list[Group]:
-        """`variables` in groups, within which an exchange alters neither the rules nor `nodes`."""
+    def symmetric_groups(
+        self, variables: Sequence[int], nodes: Sequence[Node], state: Sequence[float]
+    ) -> list[Group]:
+        """`variables` in groups, where an exchange alters neither the rules, `nodes` nor `state`."""
         graph, rules = self._dynamics.graph, self._dynamics.rules
         program, read = Program(graph, nodes), graph.reads(nodes)
         values = program(nodes, self._states)
@@ -76,7 +77,12 @@ class Probes:
         even = self._flows_in(self._at(np.linspace(0, 1, 5)[:, None])).astype(np.float32)
         alike: dict[object, list[int]] = {}
         for i in variables:
-            traits = rules.variables[i][1:3], graph.variables[i] in read, even[i].tobytes()
+            traits = (
+                rules.variables[i][1:3],
+                state[i],
+                graph.variables[i] in read,
+                even[i].tobytes(),
+            )
             alike.setdefault(traits, []).append(i)
         groups: list[Group] = []
         for members in alike.values():
@@ -95,8 +101,8 @@ class Probes:
                 members = sorted(set(members) - set(mates))
         return groups
 
-    def ranked(self, groups: Sequence[Group], read: Group) -> list[Group]:
-        """The `groups` that bear on the variables `read`, with the most influential first.
+    def ranked(self, groups: Sequence[Group], read: Group) -> dict[Group, float]:
+        """The `groups` that bear on the variables `read`, with their influence, by rank.
 
         A group's influence on another is the largest change that it makes in ln of the other's
         rate of rising or falling. That of a chain of groups is the least along it.
@@ -122,7 +128,7 @@ class Probes:
         for row, group in enumerate(groups):
             shares = [len(group) / len(crowd) for crowd in crowds if crowd > set(group)]
             score[row] *= min(shares, default=1) if len(group) < _LEAST_GROUP else 1
-        return [groups[row] for row in np.argsort(-score, kind="stable") if score[row] > _FAINT]
+        return {groups[i]: score[i] for i in np.argsort(-score, kind="stable") if score[i] > _FAINT}
 
     def counts(self, group: Group) -> list[Node]:
         """A group's coordinates: how many members reach each of their few values, or their sum."""
@@ -153,21 +159,19 @@ def summed_groups(dynamics: Dynamics, nodes: Sequence[Node]) -> list[Group]:
     return [group for group in dict.fromkeys(groups) if len(group) >= _LEAST_GROUP]
 
 
-def _flows(dynamics: Dynamics, graph: Graph) -> list[Node]:
+def _flows(dynamics: Dynamics) -> list[Node]:
     """For each variable, the mean rates at which it rises and falls."""
+    graph = dynamics.graph
     terms: dict[Node, tuple[list[Node], list[Node]]] = {v: ([], []) for v in graph.variables}
-    totals = []
     for parts in dynamics.actions:
-        sums = [graph.join(Op.ADD, (rate for rate, _ in part)) for part in parts]
-        totals.append(graph.join(Op.JOINT, sums))
-        for part, own in zip(parts, sums, strict=True):
-            others = graph.apply(Op.DIV, totals[-1], own) if len(parts) > 1 else TRUE
+        total = dynamics.rate(parts)
+        for part in parts:
+            others = graph.apply(Op.DIV, total, dynamics.rate([part])) if len(parts) > 1 else TRUE
             for rate, changes in part:
                 flow = graph.apply(Op.JOINT, rate, others)
                 for variable, (old, new) in changes.items():
                     for side, ends in zip(terms[variable], [(new, old), (old, new)], strict=True):
                         step = graph.apply(Op.MAX, graph.apply(Op.SUB, *ends), FALSE)
                         side += [graph.apply(Op.JOINT, flow, step)] * (step != FALSE)
-    ways = TRUE if dynamics.rules.continuous else graph.join(Op.ADD, totals)
     sides = (graph.join(Op.ADD, side) for pair in terms.values() for side in pair)
-    return [graph.apply(Op.DIV, side, ways) for side in sides]
+    return [graph.apply(Op.DIV, side, dynamics.norm) for side in sides]

@@ -3,67 +3,38 @@
 The failures of 2,000 parts all add 1 to the number that are down, so whoever watches that number
 sees one event. An event is a sum-product tree over its moves: sums for alternatives, and products
 for modules that move together. Its rate is the root's value, and a move is drawn by a descent.
+
+Modules that move together can have exponentially many effects. Then only like modules are merged,
+and the action remains a product of such *blocks*, each with events of its own.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from rarely._jit import Floats, Ints, inlined, uniform
-from rarely.models.language._analysis import balanced, supports
+from rarely._jit import Floats, Ints, internal, uniform
+from rarely.models.language._analysis import supports
 from rarely.models.language._graph import FALSE, Graph, Node, in_pairs
 from rarely.models.language._machine import Machine, Op, assign
 from rarely.models.language._program import Program
-from rarely.models.language._rules import Move, Rules, offsets
+from rarely.models.language._rules import offsets
+from rarely.models.listing._dynamics import Dynamics, Step
 
 _LEAF, _SUM, _PRODUCT = range(3)
-_FEW_VALUES = 8  # up to which a guard is tried on each value of a variable
-# Modules that move together have exponentially many effects. Those of the most moves are merged.
-_MOST_PAIRS, _MOST_EFFECTS = 64**2, 512
+_MOST_PAIRS = 300  # of effects, in one convolution
 
-#: What is added to each of some sums; None for the merged effects, which are not foreseen.
-Effect: TypeAlias = tuple[tuple[Node, Node], ...] | None
-
-
-class Dynamics:
-    """A model's moves, with what the guards tell of the variables that each one changes."""
-
-    def __init__(self, rules: Rules, graph: Graph, nodes: Sequence[Node]) -> None:
-        """`nodes` are further expressions, whose equals in `graph` are kept as `self.equal`."""
-        self.rules, self.graph = rules, graph
-        actions = rules.moves(graph)
-        moves = [move for parts in actions for part in parts for move in part]
-        own = [x for move in moves for x in (move.rate, move.guard, *move.update.values())]
-        self.equal = balanced(graph, [*own, *nodes])
-        self.expressions = [self.equal[node] for node in own]
-        self._masks = supports(graph, [move.guard for move in moves])
-        self._variables = dict(zip(graph.variables, rules.variables, strict=True))
-        self.actions = [[list(map(self._settled, part)) for part in parts] for parts in actions]
-
-    def _settled(self, move: Move) -> tuple[Node, dict[Node, tuple[Node, Node]]]:
-        """A move's rate, and each changed variable's old and new value, as constants if known."""
-        graph, changes = self.graph, {}
-        conditions = graph.terms(Op.AND, move.guard)
-        for variable, new in move.update.items():
-            _, low, high, *_ = self._variables[variable]
-            old, new = variable, self.equal[new]
-            if high - low < _FEW_VALUES:
-                own = [x for x in conditions if self._masks[x] == self._masks[variable]]
-                holds = graph.join(Op.AND, own)
-                trials = [{variable: graph.number(x)} for x in range(low, high + 1)]
-                allowed = [x for x in graph.after([holds, new], trials) if x.get(holds, holds)]
-                if len(allowed) == 1:
-                    old, new = allowed[0][variable], allowed[0].get(new, new)
-            changes[variable] = old, new
-        return self.equal[move.rate], changes
+Effect: TypeAlias = tuple[tuple[Node, Node], ...]  # what is added to each of some sums
 
 
 class EventTable(NamedTuple):
     """Events as kernels take them. Event 0 holds the moves that change nothing."""
 
+    blocks_of: Ints  # by action, where its blocks begin; all plain actions are one block
+    events_of: Ints  # by block, where its events begin
     rates: Ints  # by event, a register
     roots: Ints  # by event, a row of `tree`
     tree: Ints  # rows of (kind, left, right, register of the rate); a leaf spans some changes
@@ -88,17 +59,18 @@ class _Ways(NamedTuple):
 
     moving: _Choice
     idle: _Choice  # in the states where they change nothing
-    order: int  # the least number of modules that must move for it
 
 
 _NONE = _Choice(0, FALSE)
+_Block: TypeAlias = dict[Effect, _Ways]
 
 
 class Events:
     """The program that gives each event's rate, and what `watched` and `tracked` become by it.
 
     Every event has an entry for each watched expression, but only for the tracked ones that it
-    changes. The program also gives the further `outputs`.
+    changes. The program also gives the further `outputs`. If `marginal`, the blocks of an action
+    are taken to move one at a time, each as often as it does.
     """
 
     def __init__(
@@ -108,27 +80,27 @@ class Events:
         watched: Sequence[Node],
         tracked: Sequence[Node],
         outputs: Sequence[Node],
+        marginal: bool = False,
     ) -> None:
         self._graph = graph
         self._tree: list[tuple[int, int, int, Node]] = [(_LEAF, 0, 0, FALSE)]
         self._changes: list[tuple[Node, Node]] = []
         sums, self._terms = _separable_sums(graph, [*watched, *tracked])
         actions = [
-            in_pairs(self._together, [self._any(list(map(self._move, part))) for part in parts])
+            self._blocks([self._any(list(map(self._move, part))) for part in parts])
             for parts in dynamics.actions
         ]
-        ways = self._any(actions)
-        idle = in_pairs(self._sum, [_NONE, *(way.idle for way in ways.values())])
-        effects = [(), *(effect for effect, way in ways.items() if way.moving.rate)]
-        roots = [idle, *(ways[effect].moving for effect in effects[1:])]
-        updates = [{x: graph.apply(Op.ADD, x, delta) for x, delta in e or ()} for e in effects]
+        joint = [blocks for blocks in actions if len(blocks) > 1]
+        plain = [blocks[0] for blocks in actions if len(blocks) == 1]
+        self.has_products = bool(joint)
+        if marginal:
+            plain, joint = plain + list(map(self._marginal, joint)), []
+        actions = [[self._any(plain)], *joint]
+        blocks = [self._events(block) for action in actions for block in action]
+        effects, roots = zip(*(event for block in blocks for event in block), strict=True)
+        updates = [{x: graph.apply(Op.ADD, x, delta) for x, delta in e} for e in effects]
         ahead = graph.after([*watched, *tracked], updates, sums)
-        unknown = graph.number(math.nan)
-        seen = [
-            unknown if effect is None else new.get(node, node)
-            for effect, new in zip(effects, ahead, strict=True)
-            for node in watched
-        ]
+        seen = [new.get(node, node) for new in ahead for node in watched]
         index = {node: i for i, node in enumerate(tracked)}
         changed = [sorted(index.keys() & new.keys()) for new in ahead]
         after = [new[node] for new, nodes in zip(ahead, changed, strict=True) for node in nodes]
@@ -139,6 +111,8 @@ class Events:
         places = self.program.places
         which = np.array([index[node] for nodes in changed for node in nodes], np.uint32)
         self.table = EventTable(
+            offsets(actions),
+            offsets(blocks),
             places(root.rate for root in roots),
             np.array([root.row for root in roots]),
             np.column_stack([*branches, places(rates)]),
@@ -166,7 +140,7 @@ class Events:
             return self._add(_PRODUCT, a.row, b.row, self._graph.apply(Op.JOINT, a.rate, b.rate))
         return _NONE
 
-    def _move(self, move: tuple[Node, Mapping[Node, tuple[Node, Node]]]) -> dict[Effect, _Ways]:
+    def _move(self, move: Step) -> _Block:
         graph, (rate, changes) = self._graph, move
         deltas, unchanged = [], []
         for variable, (old, new) in changes.items():
@@ -180,7 +154,7 @@ class Events:
         self._changes += [(variable, new) for variable, (_, new) in changes.items()]
         moving = self._add(_LEAF, first, len(self._changes), graph.where(same, FALSE, rate))
         idle = self._add(_LEAF, 0, 0, graph.where(same, rate))
-        return {self._effect(deltas): _Ways(moving, idle, bool(deltas))}
+        return {self._effect(deltas): _Ways(moving, idle)}
 
     def _effect(self, deltas: Sequence[tuple[Node, Node]]) -> Effect:
         totals: dict[Node, Node] = {}
@@ -188,35 +162,61 @@ class Events:
             totals[total] = self._graph.apply(Op.ADD, totals.get(total, FALSE), delta)
         return tuple(sorted(pair for pair in totals.items() if pair[1] != FALSE))
 
-    def _any(self, alternatives: Sequence[Mapping[Effect, _Ways]]) -> dict[Effect, _Ways]:
+    def _total(self, choices: Iterable[_Choice]) -> _Choice:
+        return in_pairs(self._sum, [_NONE, *choices])
+
+    def _events(self, block: _Block) -> list[tuple[Effect, _Choice]]:
+        """The idle event, and then the others."""
+        moving = [(effect, ways.moving) for effect, ways in block.items() if ways.moving.rate]
+        return [((), self._total(ways.idle for ways in block.values())), *moving]
+
+    def _any(self, alternatives: Iterable[_Block]) -> _Block:
         """The ways of each effect, if one of the `alternatives` is taken."""
         found: dict[Effect, list[_Ways]] = {}
         for alternative in alternatives:
             for effect, ways in alternative.items():
                 found.setdefault(effect, []).append(ways)
-        merged = {}
-        for effect, all_ways in found.items():
-            moving, idle, orders = zip(*all_ways, strict=True)
-            merged[effect] = _Ways(
-                in_pairs(self._sum, moving), in_pairs(self._sum, idle), min(orders)
-            )
-        return merged
+        return {e: _Ways(*map(self._total, zip(*ways, strict=True))) for e, ways in found.items()}
 
-    def _together(self, a: dict[Effect, _Ways], b: dict[Effect, _Ways]) -> dict[Effect, _Ways]:
+    def _blocks(self, parts: list[_Block]) -> list[_Block]:
+        """One block if that has few effects; or else merged only where that adds none."""
+        if math.prod(map(len, parts)) <= _MOST_PAIRS:
+            return [in_pairs(self._together, parts)]
+        blocks, pending = [], deque(parts)
+        while pending:
+            block = pending.popleft()
+            for other in pending:
+                if len(block) * len(other) <= _MOST_PAIRS:
+                    effects = {self._effect(a + b) for a, b in product(block, other)}
+                    if len(effects) < len(block) + len(other):
+                        pending.remove(other)
+                        pending.append(self._together(block, other))
+                        break
+            else:
+                blocks.append(block)
+        return blocks
+
+    def _together(self, a: _Block, b: _Block) -> _Block:
         """The ways of each effect, if both parts move at once: a convolution."""
-        a = self._pruned(a, max(math.isqrt(_MOST_PAIRS), _MOST_PAIRS // (len(b) + 1)))
-        b = self._pruned(b, _MOST_PAIRS // (len(a) + 1))
         pairs = []
         for (first, x), (second, y) in product(a.items(), b.items()):
-            effect = None if first is None or second is None else self._effect(first + second)
             led_by_x = self._product(x.moving, self._sum(y.moving, y.idle))
             moving = self._sum(led_by_x, self._product(x.idle, y.moving))
-            pairs.append({effect: _Ways(moving, self._product(x.idle, y.idle), x.order + y.order)})
-        return self._pruned(self._any(pairs), _MOST_EFFECTS)
+            idle = self._product(x.idle, y.idle)
+            pairs.append({self._effect(first + second): _Ways(moving, idle)})
+        return self._any(pairs)
 
-    def _pruned(self, ways: dict[Effect, _Ways], most: int) -> dict[Effect, _Ways]:
-        ranked = sorted(ways, key=lambda effect: ways[effect].order)
-        return self._any([{e if i < most else None: ways[e]} for i, e in enumerate(ranked)])
+    def _marginal(self, blocks: Sequence[_Block]) -> _Block:
+        graph, events = self._graph, list(map(self._events, blocks))
+        totals = [self._total(choice for _, choice in own).rate for own in events]
+        idle = in_pairs(self._product, [own[0][1] for own in events])
+        alternatives: list[_Block] = [{(): _Ways(_NONE, idle)}]
+        for own, total in zip(events, totals, strict=True):
+            others = self._add(
+                _LEAF, 0, 0, graph.apply(Op.DIV, graph.join(Op.JOINT, totals), total)
+            )
+            alternatives += [{e: _Ways(self._product(x, others), _NONE)} for e, x in own[1:]]
+        return self._any(alternatives)
 
 
 def _difference(graph: Graph, new: Node, old: Node) -> Node:
@@ -267,23 +267,23 @@ def _linear_terms(graph: Graph, root: Node) -> Iterator[tuple[float, Node]]:
             yield factor, node
 
 
-@inlined
+@internal
 def random(bits: Ints) -> float:
     """A number in [0, 1) from the stream whose state is `bits`."""
     (bits[0], bits[1], bits[2], bits[3]), u = uniform((bits[0], bits[1], bits[2], bits[3]))
     return u
 
 
-@inlined
+@internal
 def fire(
-    table: EventTable, machine: Machine, event: int, state: Floats, work: Ints, bits: Ints
+    table: EventTable, machine: Machine, pending: int, state: Floats, work: Ints, bits: Ints
 ) -> int:
-    """Draw a move of `event`, and make it in `state` and the machine's variables.
+    """Draw a move of each of the first `pending` roots in `work`, and make them all at once.
 
-    Gives the number of changes, or -1 if a variable would leave its range. `work` is scratch.
+    That changes `state` and the machine's variables. Gives the number of changes, or -1 if a
+    variable would leave its range.
     """
-    tree, r = table.tree, machine.r
-    work[0], pending, count = table.roots[event], 1, 0  # from the far end, the changed variables
+    tree, r, count = table.tree, machine.r, 0  # the far end of `work` gets the changed variables
     while pending:
         pending -= 1
         row = work[pending]

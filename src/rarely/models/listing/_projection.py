@@ -7,6 +7,7 @@ budget of cells allows. A group that acts through a sum or a symmetry counts as 
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -15,26 +16,32 @@ from rarely._logs import log_sum
 from rarely.models.language._analysis import bits, cone_of_influence
 from rarely.models.language._graph import Node
 from rarely.models.language._machine import Op
+from rarely.models.language._program import Program
 from rarely.models.listing._clauses import clauses, distance
 from rarely.models.listing._coordinates import Group, Probes, summed_groups
-from rarely.models.listing._events import Dynamics
+from rarely.models.listing._dynamics import Dynamics
 from rarely.models.listing._search import Sample, SmallSystem, explore
 from rarely.models.listing._task import Task
-from rarely.models.listing._values import joined, log_escape, log_values, reflected
+from rarely.models.listing._values import is_affordable, joined, log_escape, log_values, reflected
 
 _FEW_STATES = 1000  # up to which no symmetry is sought
 _CHECKED_STATES = 10_000  # of the truncation that gives a lower bound
 _FEW_CELLS, _MANY_CELLS = 4000, 40_000
 _SURE, _FITS = 1e-6, 0.05  # the share of the value that may escape from few cells, and from many
 _AVERAGED = 20_000  # states over which all clauses' systems are averaged
-_MOST_FEATURES = 12
+_MOST_FEATURES, _MOST_SUBSYSTEMS = 12, 100
+_WEAK = 1.0  # an influence, as the change in ln of a rate
 _UNSAMPLED = 10.0  # by which ln of a state's weight is less if only the search has found it
-_NEVER = 70.0  # −ln of the chance of a path that is not worth a look
 
-import os, time
+import os
+import time
+
 T0 = [time.time()]
+
+
 def say(x):
-    if os.environ.get("DBG"): print(f"   {time.time()-T0[0]:5.2f} {x}")
+    if os.environ.get("DBG"):
+        print(f"   {time.time() - T0[0]:5.2f} {x}")
 
 
 def truncation(dynamics: Dynamics, task: Task, states: int) -> SmallSystem:
@@ -50,6 +57,19 @@ def _spread(dynamics: Dynamics, task: Task) -> list[Node]:
     return distances + [graph.join(Op.ADD, (graph.variables[i] for i in g)) for g in groups]
 
 
+def _subsystems(dynamics: Dynamics) -> list[list[Node]]:
+    """Sets of variables on which no others bear, and that together hold all."""
+    graph, cones, covered = dynamics.graph, [], 0
+    for i, variable in enumerate(graph.variables):
+        if variable in dynamics.changed and not covered >> i & 1:
+            cone = cone_of_influence(dynamics.rules, graph, [variable])
+            cones = [*(other for other in cones if other & ~cone), cone]
+            covered |= cone
+            if len(cones) > _MOST_SUBSYSTEMS:
+                return [sorted(dynamics.changed)]
+    return [[graph.variables[i] for i in bits(cone)] for cone in cones or [0]]
+
+
 class Projections:
     """The small systems of a task: one for each clause of its cost, or one for all."""
 
@@ -59,9 +79,17 @@ class Projections:
         """`guesses` are coordinates of the user's."""
         self.dynamics, self.task, self.guesses, self._rng = dynamics, task, guesses, rng
         self.usual = Sample(np.array([task.start], float), np.zeros(1))  # from crude paths
-        costs = clauses(dynamics.graph, task.cost)
-        self._clauses = [_Clause(self, cost, seed) for seed, cost in enumerate(costs)]
-        self._whole = self._clauses[0] if len(costs) == 1 else _Clause(self, task.cost, 0)
+        graph = dynamics.graph
+        # Every variable must come back for a path to regenerate, but each bears little on that.
+        self.is_cycle = graph.at(task.start) in graph.terms(Op.OR, task.stop)
+        self.stops = [x for x in graph.terms(Op.OR, task.stop) if x != graph.at(task.start)]
+        terms = [(cost, [cost, *self.stops]) for cost in clauses(graph, task.cost)]
+        whole = task.cost, [task.cost, *self.stops]
+        if task.cost in graph.values and task.end == math.inf:  # any part may make a path long
+            terms = [(task.cost, roots) for roots in _subsystems(dynamics)]
+            whole = task.cost, sorted(dynamics.changed)
+        self._clauses = [_Clause(self, *term, seed) for seed, term in enumerate(terms)]
+        self._whole = self._clauses[0] if len(terms) == 1 else _Clause(self, *whole, 0)
 
     @cached_property
     def _likeliest(self) -> SmallSystem:
@@ -75,17 +103,20 @@ class Projections:
         """By cell at time 0, if a path that leaves the cells earns no more."""
         task = self.task
         times = np.unique([0, task.begin, task.end])
-        return log_values(system, task, self.dynamics.rules.continuous, times)[:, 0]
+        return log_values(system, task, times)[:, 0]
 
     @cached_property
     def log_bound(self) -> float:
         """ln of a lower bound of the value, which owes nothing to the choice of coordinates."""
-        return float(self._log_values(self._likeliest)[self._likeliest.starts[0]])
+        system = self._likeliest
+        if not (system.is_true and is_affordable(system, self.task)):
+            return -math.inf
+        return float(self._log_values(system)[system.starts[0]])
 
     def fits(self, system: SmallSystem, share: float = _FITS) -> bool:
         """Whether paths that leave the cells add only this share, were they as good as the best."""
-        escape = log_escape(system, self.task, self.dynamics.rules.continuous)
-        say(f"fits? {len(system.keys)} {escape/2.3:.1f}")
+        escape = log_escape(system, self.task) if is_affordable(system, self.task) else 0.0
+        say(f"fits? {len(system.keys)} {escape / 2.3:.1f}")
         if not -math.inf < escape < math.log(share):
             return escape == -math.inf
         logs = self._log_values(system)
@@ -94,12 +125,17 @@ class Projections:
     @cached_property
     def finest(self) -> tuple[list[SmallSystem], bool]:
         """Systems that leave out no variable, and whether they hold all the cells that matter."""
-        count, systems = len(self._clauses), []
+        systems, share = [], _MANY_CELLS // len(self._clauses)
         for clause in self._clauses:
-            systems.append(clause.finest(max(_FEW_CELLS, (count > 1) * _MANY_CELLS // count)))
-            if not self.fits(systems[-1], _SURE):
+            system = clause.finest(_FEW_CELLS)
+            fits = self.fits(system, _SURE)
+            if not fits and _FEW_CELLS < share < _MANY_CELLS:
+                system = clause.finest(share)
+                fits = self.fits(system)
+            if not fits:
                 system = self._whole.finest(_MANY_CELLS)
                 return [system], self.fits(system)
+            systems.append(system)
         return systems, True
 
     def _sample(self, others: Sequence[Sample]) -> Sample:
@@ -131,46 +167,56 @@ class Projections:
 
     @property
     def features(self) -> list[Node]:
-        """The coordinates that bear most on the whole cost."""
-        ranked = (node for group in self._whole.ranked for node in group)
-        return list(dict.fromkeys([*self.guesses, *ranked]))[:_MOST_FEATURES]
+        """The whole cost's distance, and the coordinates that bear most on it."""
+        return list(dict.fromkeys(self._whole.coordinates(_MOST_FEATURES)))[:_MOST_FEATURES]
+
+    def leaves_out_little(self, counts: Sequence[int]) -> bool:
+        """Whether only weak influences are left out, if so many groups are kept by clause."""
+        left = (list(c.ranked.values())[k:] for c, k in zip(self._clauses, counts, strict=True))
+        return max(chain.from_iterable(left), default=0) < _WEAK
 
     def costliest(self, count: int) -> Floats:
         """The states from which most is still to be earned, of those that a path might visit."""
         system = reflected(joined(self.finest[0]))
-        states, log_chances = system.sample
-        logs = np.where(log_chances > -_NEVER, self._log_values(system), -np.inf)
-        return states[np.argsort(-logs, kind="stable")[: min(count, np.isfinite(logs).sum())]]
+        logs = np.where(system.is_credible, self._log_values(system), -np.inf)
+        return system.sample.states[
+            np.argsort(-logs, kind="stable")[: min(count, np.isfinite(logs).sum())]
+        ]
 
 
 class _Clause:
     """The small systems of one term of the cost. Those that are joined need different seeds."""
 
-    def __init__(self, owner: Projections, cost: Node, seed: int) -> None:
+    def __init__(self, owner: Projections, cost: Node, roots: list[Node], seed: int) -> None:
+        """The variables of `roots` are those that it must follow."""
         self._owner, self._dynamics, self._seed = owner, owner.dynamics, seed
         self._task = task = owner.task._replace(cost=cost)
         graph = self._dynamics.graph
-        # Every variable must come back for a path to regenerate, but each bears little on that.
-        stops = set(graph.terms(Op.OR, task.stop)) - {graph.at(task.start)}
-        self._roots = [cost, *sorted(stops)]
-        if not graph.reads([cost]) and task.end == math.inf:
-            self._roots = [task.stop]
+        self._roots = roots
         self._variables = bits(cone_of_influence(self._dynamics.rules, graph, self._roots))
-        self._distance = distance(graph, cost, task.start)
+        self.distance = distance(graph, cost, task.start)
 
     @cached_property
     def _symmetric(self) -> list[Group]:
-        return self._owner.probes.symmetric_groups(self._variables, [*self._roots, self._distance])
+        owner, task = self._owner, self._task
+        nodes = [task.cost, self.distance, *owner.stops]
+        state = np.multiply(task.start, owner.is_cycle)
+        return owner.probes.symmetric_groups(self._variables, nodes, state.tolist())
 
     @cached_property
-    def ranked(self) -> list[list[Node]]:
-        """The coordinates of each group of variables, with the most influential first."""
+    def ranked(self) -> dict[Group, float]:
+        """The groups of variables with their influence, from the greatest down."""
         graph, probes = self._dynamics.graph, self._owner.probes
         summed = filter(set(self._variables).issuperset, summed_groups(self._dynamics, self._roots))
         groups = list(dict.fromkeys([*summed, *self._symmetric]))
         read = graph.reads(self._roots)
         direct = tuple(i for i in self._variables if graph.variables[i] in read)
-        return list(map(probes.counts, probes.ranked(groups, direct)))
+        return probes.ranked(groups, direct)
+
+    def coordinates(self, count: int) -> list[Node]:
+        """The distance, the user's guesses, and the coordinates of so many groups."""
+        counts = map(self._owner.probes.counts, list(self.ranked)[:count])
+        return [self.distance, *self._owner.guesses, *chain.from_iterable(counts)]
 
     def finest(self, cells: int) -> SmallSystem:
         """The system that leaves out no variable that has a bearing, though perhaps some cells."""
@@ -179,13 +225,34 @@ class _Clause:
         low, high = dynamics.rules.limits[:, self._variables]
         if len(low) > 1 and np.log(high - low + 1).sum() > math.log(_FEW_STATES):
             coordinates = [x for group in self._symmetric for x in owner.probes.counts(group)]
-        # Whether a move brings the whole state back is known only on average.
-        sample = owner.usual.thinned(_AVERAGED // 40) if task.spares_start else None
         spread = _spread(dynamics, task)
-        return explore(dynamics, task, coordinates, cells, sample, spread, self._seed)
+        if dynamics.changed.issubset(dynamics.graph.variables[i] for i in self._variables):
+            return explore(dynamics, task, coordinates, cells, None, spread, self._seed)
+        return self._partial(coordinates, cells, None, spread)
 
     def keeping(self, count: int, cells: int, sample: Sample) -> SmallSystem:
         """The system on the distance and so many groups, averaged over `sample`."""
-        kept = (node for group in self.ranked[:count] for node in group)
-        coordinates = [self._distance, *self._owner.guesses, *kept]
-        return explore(self._dynamics, self._task, coordinates, cells, sample, (), self._seed)
+        return self._partial(self.coordinates(count), cells, sample, ())
+
+    def _partial(
+        self, coordinates: Sequence[Node], cells: int, sample: Sample | None, spread: Sequence[Node]
+    ) -> SmallSystem:
+        """A system that cannot see when the whole state is back at the start.
+
+        A cycle then ends in the start's cell, at one over the time that usual cycles spend there.
+        """
+        dynamics, owner, graph = self._dynamics, self._owner, self._dynamics.graph
+        task = self._task._replace(stop=graph.join(Op.OR, owner.stops))
+        system = explore(dynamics, task, coordinates, cells, sample, spread, self._seed)
+        if not owner.is_cycle:
+            return system
+        [key], [start] = system.key_nodes.tolist(), system.starts
+        states, log_times = owner.usual
+        is_there = Program(graph, [key])([key], states)[0] == system.keys[start]
+        return system._replace(
+            source=np.append(system.source, start),
+            target=np.append(system.target, start),
+            rate=np.append(system.rate, 1 / np.exp(log_times)[is_there | ~is_there.any()].sum()),
+            lost=np.vstack([system.lost, [True, True]]),
+            continuous=True,
+        )

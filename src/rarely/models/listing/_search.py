@@ -13,15 +13,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
-from rarely._jit import Bools, Floats, Ints, inlined, kernel, stream
-from rarely.markov import Chain
+from rarely._jit import Bools, Floats, Ints, internal, kernel, stream
 from rarely.models.language._analysis import ranges
-from rarely.models.language._graph import FALSE, Node
+from rarely.models.language._graph import Node
 from rarely.models.language._machine import Machine, Op, assign, refresh
-from rarely.models.listing._events import Dynamics, Events, EventTable, fire
-from rarely.models.listing._task import Reward, Task
+from rarely.models.listing._dynamics import Dynamics
+from rarely.models.listing._events import Events, EventTable, fire
+from rarely.models.listing._task import Task
 
 OUTSIDE = -1  # where a move leads that leaves the cells
 _MOVES_A_CELL = 12  # on average, that a budget of cells allows
@@ -32,9 +31,10 @@ _CROWDING = 0.05  # by which that waiver shrinks with each use
 _BUCKETS, _BUCKETS_A_UNIT = 2**16, 16  # of the priority queue
 _PAIR_SLOTS = 2**18
 _MOST_PARTNERS = 12  # values that a change is paired with
+_NEVER = 70.0  # the cost of a path that is not worth a thought
 _USUAL_SIZE = 2**20  # of a coordinate without bounds
 # The columns of what the kernel finds in a state, and of a move. The first two are common.
-_KEY, _CHECK, _COST, _STOP, _HALT, _PATH_COST = range(6)
+_KEY, _CHECK, _COST, _STOP, _HALT, _NORM, _PATH_COST, _STAY = range(8)
 _EARLY, _LATE, _SOURCE, _EVENT, _RATE, _MOVE_COST = range(2, 8)
 
 
@@ -58,27 +58,24 @@ class SmallSystem(NamedTuple):
     cost: Floats  # averaged over the cell, as are the next two
     stop: Floats
     stay: Floats  # in discrete time, the probability of staying
-    source: Ints  # by move, ascending
+    source: Ints  # by move
     target: Ints
     rate: Floats
     lost: Bools  # by move, whether it ends the path before the task's beginning, and after it
     starts: Ints  # the start's cell; one for each system that was joined to this
     key_nodes: Ints  # likewise, the expression of a state's key
     usual_rate: float  # of leaving a cell, over the sample
+    continuous: bool  # also for a model in steps, if its system is not true to them
+    is_true: bool = False  # to the modules that move together
 
     @property
     def is_complete(self) -> bool:
         return not ((self.target == OUTSIDE) & ~self.lost.all(axis=1)).any()
 
-    def chain(self, outside: int, continuous: bool) -> Chain:
-        """The cells and one absorbing state more, with the moves that leave led to `outside`."""
-        cells = np.arange(len(self.keys) + 1)
-        target = np.where(self.target == OUTSIDE, outside, self.target)
-        weights = np.append(self.rate, np.append(self.stay, 1) * (not continuous))
-        ends = np.append(self.source, cells), np.append(target, cells)
-        matrix = scipy.sparse.csr_array((weights, ends))
-        matrix.eliminate_zeros()
-        return Chain._build(matrix, range(len(cells)), continuous=continuous)
+    @property
+    def is_credible(self) -> Bools:
+        """By cell, whether the likeliest path there is worth a thought."""
+        return self.sample.log_weights > -_NEVER
 
 
 def _cell_key(dynamics: Dynamics, coordinates: Sequence[Node], seed: Sequence[int]) -> Node:
@@ -108,9 +105,12 @@ def explore(
     """
     keys = [_cell_key(dynamics, coordinates, [seed, k]) for k in range(2)]
     graph = dynamics.graph.branch()
-    halt = task.cost if task.reward == Reward.HIT and not task.begin else FALSE
-    watched, outputs = [*keys, *task.losses(graph)], [*keys, task.cost, task.stop, halt]
-    events = Events(dynamics, graph, watched, [*dict.fromkeys([*spread, *coordinates])], outputs)
+    watched, outputs = (
+        [*keys, *task.losses(graph)],
+        [*keys, task.cost, task.stop, task.won, dynamics.norm],
+    )
+    tracked = list(dict.fromkeys([*spread, *coordinates]))
+    events = Events(dynamics, graph, watched, tracked, outputs, marginal=True)
     given, log_weights = sample or (np.zeros((0, len(task.start))), np.zeros(0))
     # The start has a weight only where nothing else is known of its cell.
     log_weights = np.append(log_weights.min(initial=0) - 10, log_weights)
@@ -118,7 +118,7 @@ def explore(
     cells = min(cells, _MOST_VALUES // len(task.start))
     states = np.empty((count + cells, len(task.start)))
     states[:count] = np.vstack([task.start, given])
-    found = np.zeros((len(states), 6))
+    found = np.zeros((len(states), 8))
     moves = np.empty((cells * _MOVES_A_CELL + (count + 1) * branching, 8))
     machine = events.program.machine(task.start)
     search = _Search(
@@ -134,7 +134,10 @@ def explore(
     size, made = _search(events.table, machine, events.outputs, states, count, found, moves, search)
     log_weights = np.append(log_weights, -found[count:size, _PATH_COST])
     visited = Sample(states[:size], log_weights)
-    return _aggregated(visited, count, found[:size], moves[:made], dynamics.rules.continuous, keys[0])
+    is_jump = (moves[:made, _EVENT] > 0) | (not dynamics.rules.continuous)
+    continuous = dynamics.rules.continuous or events.has_products
+    system = _aggregated(visited, count, found[:size], moves[:made][is_jump], continuous, keys[0])
+    return system._replace(is_true=not events.has_products)
 
 
 def _aggregated(
@@ -147,19 +150,13 @@ def _aggregated(
     np.maximum.at(tops, cell, sample.log_weights)
     share = np.exp(sample.log_weights - tops[cell])
     share /= np.bincount(cell, share)[cell]
-    if not continuous:
-        rate = rate / np.bincount(row, rate)[row]
-    rate, source = rate * share[row], cell[row]
+    rate, source = rate / found[row, _NORM] * share[row], cell[row]
     target = np.minimum(np.searchsorted(keys, moves[:, _KEY]), size - 1)
     # Two hashes must agree, so that no move is taken to a wrong cell.
     target[(found[first[target], :2] != moves[:, :2]).any(axis=1)] = OUTSIDE
     lost = moves[:, _EARLY : _LATE + 1] == 1
-    loops = (target == source) & ~lost.any(axis=1)
-    if continuous:
-        loops |= moves[:, _EVENT] == 0
-    stuck = np.bincount(row, minlength=len(cell)) == 0
-    stay = np.bincount(cell, share * stuck) + np.bincount(source, rate * loops, size)
-    kept = np.flatnonzero(~loops & (rate > 0))
+    stay = np.where(found[:, _NORM] > 0, found[:, _STAY] / (found[:, _NORM] + 1e-300), 1.0)
+    kept = np.flatnonzero(rate > 0)
     codes = (source * (size + 1) + target + 1) * 4 + lost @ [1, 2]
     _, distinct, which = np.unique(codes[kept], return_index=True, return_inverse=True)
     rate, kept = np.bincount(which, rate[kept]).astype(float), kept[distinct]
@@ -171,7 +168,7 @@ def _aggregated(
         Sample(sample.states[first], tops),
         np.bincount(cell, share * cost),
         np.bincount(cell, share * found[:, _STOP]),
-        stay,
+        np.bincount(cell, share * stay),
         source[kept],
         target[kept],
         rate,
@@ -179,6 +176,7 @@ def _aggregated(
         cell[:1],
         np.array([key]),
         float(np.average(exits, weights=weights)),
+        continuous,
     )
 
 
@@ -187,7 +185,7 @@ def table_size(count: int) -> int:
     return 2 ** (3 * count).bit_length()
 
 
-@inlined
+@internal
 def slot_of(table: Floats, key: float) -> int:
     """Where `key` is in a hash table, or else the free slot for it, which holds 0."""
     last = np.uint64(len(table) - 1)
@@ -222,7 +220,7 @@ def _search(
     """Fill in states and their moves, from the `given` ones on, and give the counts of both."""
     r, size, made, bucket = machine.r, 0, 0, _BUCKETS
     while size < len(states) and made + len(table.rates) <= len(moves):
-        parent, event = size, -1
+        parent, pending = size, 0
         if size >= given:
             while bucket < _BUCKETS and search.heads[bucket] < 0:
                 bucket += 1
@@ -232,13 +230,14 @@ def _search(
             search.heads[bucket] = search.links[move]
             if search.seen[slot_of(search.seen, moves[move, _KEY])]:
                 continue
-            parent, event = int(moves[move, _SOURCE]), int(moves[move, _EVENT])
+            parent, pending = int(moves[move, _SOURCE]), 1
+            search.work[0] = table.roots[int(moves[move, _EVENT])]
             found[size, _PATH_COST] = moves[move, _MOVE_COST]
         for v in range(states.shape[1]):
             states[size, v] = states[parent, v]
             assign(machine, v, states[size, v])
         refresh(machine)
-        if event >= 0 and fire(table, machine, event, states[size], search.work, search.bits) < 0:
+        if fire(table, machine, pending, states[size], search.work, search.bits) < 0:
             continue
         refresh(machine)
         fastest = total = 0.0
@@ -262,11 +261,14 @@ def _search(
                 continue
             for k in range(table.watched.shape[1]):
                 moves[made, k] = r[table.watched[event, k]]
+            key = moves[made, _KEY]
+            if key == found[size, _KEY] and not (moves[made, _EARLY] or moves[made, _LATE]):
+                found[size, _STAY] += rate
+                continue
             cost = found[size, _PATH_COST] + math.log(fastest / rate) + _STEP_COST
             moves[made, _SOURCE], moves[made, _EVENT] = size, event
             moves[made, _RATE], moves[made, _MOVE_COST] = rate, cost
-            key = moves[made, _KEY]
-            goes_on = key == key and not (moves[made, _EARLY] and moves[made, _LATE])
+            goes_on = not (moves[made, _EARLY] and moves[made, _LATE])
             if event and goes_on and not search.seen[slot_of(search.seen, key)]:
                 priority = cost - _NOVELTY * _waiver(table, r, event, cost, search, partners)
                 place = int(min(max(priority * _BUCKETS_A_UNIT, 0.0), _BUCKETS - 1.0))
@@ -277,13 +279,13 @@ def _search(
     return size, made
 
 
-@inlined
+@internal
 def _hashed(index: int, value: float) -> int:
     mixed = (index + 1) * 0x2545F4914F6CDD1D + int(value) * 0x1B03738712FAD5C9
     return (mixed ^ (mixed >> 29)) * 0x2545F4914F6CDD1D >> 32
 
 
-@inlined
+@internal
 def _waiver(
     table: EventTable, r: Floats, event: int, cost: float, search: _Search, partners: int
 ) -> float:

@@ -27,6 +27,16 @@ class Task(NamedTuple):
     stops_early: bool = True  # if false, `stop` counts only from `begin` on
     spares_start: bool = False  # the start is not tested against `stop`
 
+    @property
+    def won(self) -> Node:
+        """Where a path ends with a hit, whatever the time."""
+        return self.cost if self.reward == Reward.HIT and not self.begin else FALSE
+
+    @property
+    def horizon(self) -> float:
+        """Until when the time matters."""
+        return self.begin if self.end == math.inf else self.end
+
     def losses(self, graph: Graph) -> list[Node]:
         """The conditions under which a path ends empty-handed: before `begin`, and from then on."""
         won = self.cost if self.reward == Reward.HIT else FALSE

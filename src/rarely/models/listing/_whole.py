@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from rarely._jit import Floats, Ints, inlined, kernel
+from rarely._jit import Floats, Ints, internal, kernel
 from rarely._solver._ordering import TooLargeError
 from rarely._sparse import MAX_STATES, MAX_TRANSITIONS
 from rarely.models.language._graph import Graph, Node
@@ -140,7 +140,7 @@ def _enter(keys: Ints, slots: Ints, count: int) -> None:
         _index(keys, slots, state)
 
 
-@inlined
+@internal
 def _index(keys: Ints, slots: Ints, new: int) -> int:
     """The index of the state whose key is in the row `new`, which is `new` if it was unknown."""
     mixed = np.uint64(0)

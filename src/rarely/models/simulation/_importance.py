@@ -1,9 +1,9 @@
 """The importance function γ̂(state, time), as kernels look it up.
 
-    ln γ̂ = f + Σⱼ θⱼ(xⱼ, f, time),   f = ln Σ F(cell, time) over the clauses.
+    ln γ̂ = ln Σ F(cell, time) + Σ θ(feature, distance, time).
 
 F is the value in a clause's small system, and ln F is linear between the times of a grid. The
-learnt terms θ are tables of features x, and are bilinear in time and in the depth of f.
+learnt terms θ are tables, which are bilinear in time and in the root of the distance to the target.
 """
 
 import math
@@ -12,14 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarely._jit import Floats, Ints, inlined, kernel
+from rarely._jit import Floats, Ints, internal, kernel
 from rarely._logs import log_sum
 from rarely.models.listing._search import SmallSystem, slot_of, table_size
-from rarely.models.listing._task import Reward, Task
-from rarely.models.listing._values import NEGLIGIBLE, joined, log_values, reflected, time_grid
+from rarely.models.listing._task import Task
+from rarely.models.listing._values import (
+    NEGLIGIBLE,
+    is_affordable,
+    joined,
+    log_values,
+    reflected,
+    time_grid,
+)
 
-LEVEL_KNOTS, TIME_KNOTS = 6, 3
-_FALL = 5.0  # of ln F over a span of time at whose end F is 0
+LEVEL_KNOTS, TIME_KNOTS = 8, 3
+# How ln F falls over a span at whose end F is 0. In continuous time it falls as a power.
+_FALL, _FALL_IN_STEPS = 2.0, 8.0
 
 
 class Importance(NamedTuple):
@@ -28,14 +36,13 @@ class Importance(NamedTuple):
     starts: Ints  # by clause, the start's cell
     keys: Floats  # a hash table of the cells' keys
     cells: Ints  # the cell of each slot
-    top: float = 0.0  # f in the target
-    depth: float = 1.0  # by how much f is less at the start
     terms: Floats = np.zeros((0, LEVEL_KNOTS * TIME_KNOTS))  # a row for each value of a feature
     rows: Floats = np.zeros((0, 3))  # by feature: its value 0's row, its first row and its last
+    levels: Floats = np.zeros(0)  # by row of the first feature, the distance, its place among knots
 
     @property
     def log_start(self) -> float:
-        """f at the start."""
+        """ln Σ F at the start."""
         return float(log_sum(self.logs[self.starts, 0])) if len(self.starts) else 0.0
 
 
@@ -48,20 +55,22 @@ def flat(task: Task) -> Importance:
 def solved(systems: Sequence[SmallSystem], task: Task, continuous: bool) -> Importance | None:
     """The sum of the systems' values; None if they see no way from the start to earn anything."""
     system = reflected(joined(systems))
+    if not is_affordable(system, task):
+        return None
     times = time_grid(system, task, continuous)
-    logs = log_values(system, task, continuous, times)
+    logs = log_values(system, task, times)
     start = log_sum(logs[system.starts, 0])
     if start == -math.inf:
         return None
     # A small system may be wrong, so it rules nothing out.
+    fall = _FALL if system.continuous else _FALL_IN_STEPS
     for j in range(1, len(times)):
-        logs[:, j] = np.where(logs[:, j] > -np.inf, logs[:, j], logs[:, j - 1] - _FALL)
+        logs[:, j] = np.where(logs[:, j] > -np.inf, logs[:, j], logs[:, j - 1] - fall)
     logs = np.maximum(logs, start - NEGLIGIBLE)
     keys = np.zeros(table_size(len(logs)))
     cells = np.zeros(len(keys), np.int64)
     _enter(system.keys, keys, cells)
-    top = 0.0 if task.reward == Reward.HIT else logs[system.cost > 0].max(axis=1).min()
-    return Importance(times, logs, system.starts, keys, cells, top, max(top - start, 1.0))
+    return Importance(times, logs, system.starts, keys, cells)
 
 
 @kernel
@@ -71,31 +80,30 @@ def _enter(given: Floats, keys: Floats, cells: Ints) -> None:
         keys[slot], cells[slot] = given[cell], cell
 
 
-@inlined
+@internal
 def cell_of(importance: Importance, key: float, last: int) -> int:
     """The cell with this key. A path that leaves the small system stays with its `last` one."""
     slot = slot_of(importance.keys, key)
     return importance.cells[slot] if importance.keys[slot] else last
 
 
-@inlined
+@internal
 def log_value(importance: Importance, cell: int, span: int, passed: float) -> float:
     """ln F, when this part of a span of time has passed."""
     early = importance.logs[cell, span]
     return early + passed * (importance.logs[cell, span + 1] - early)
 
 
-@inlined
+@internal
 def row_of(importance: Importance, feature: int, value: float) -> int:
     rows = importance.rows
     return int(min(max(rows[feature, 0] + value, rows[feature, 1]), rows[feature, 2]))
 
 
-@inlined
-def learnt(importance: Importance, rows: Ints, f: float, time: float) -> float:
-    """Σ θ over these rows. The knots of depth lie closest near the target."""
-    depth = math.sqrt(max(importance.top - f, 0.0) / importance.depth) * (LEVEL_KNOTS - 2)
-    depth = min(depth, LEVEL_KNOTS - 1.001)
+@internal
+def learnt(importance: Importance, rows: Ints, time: float) -> float:
+    """Σ θ over these rows."""
+    depth = importance.levels[rows[0]]
     age = time / importance.times[-1] * (TIME_KNOTS - 1.001)
     i, j = int(depth), int(age)
     deeper, older, k = depth - i, age - j, j * LEVEL_KNOTS + i

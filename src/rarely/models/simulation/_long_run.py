@@ -6,39 +6,34 @@ visited. A model that has none gets a window of time in place of a cycle, after 
 
 import math
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import scipy
 
 from rarely._jit import Floats
-from rarely._logs import log, log_sum
 from rarely._sampling import Sampler
 from rarely._summary import Batch, Summary
 from rarely._workers import Draw
-from rarely.markov._accrual import Accrual
 from rarely.markov._cycles import Quotient
-from rarely.markov._moves import Moves
 from rarely.models.language._graph import FALSE, TRUE, Node
 from rarely.models.language._machine import Op
-from rarely.models.listing._search import OUTSIDE, Sample, SmallSystem
 from rarely.models.listing._task import Reward, Task
-from rarely.models.listing._values import log_escape
 from rarely.models.simulation._paths import CUT, DWELL, JUMPS, STATE, STEPS
 from rarely.models.simulation._simulation import Simulation
 from rarely.models.simulation._walker import EndlessError
 
 _FIRST_LOOK, _RECORDED = 40_000, 8_000_000  # steps of a plain path; and the most × variables
 _LONGEST_CYCLE = 4000  # steps, on average
+_SHORT = 8000  # steps to a target that need no cycles
 _TRIALS = 32  # paths that show how long cycles are
 _CORRELATED = 0.2  # an autocorrelation that noise does not explain
 _LAGS = 40  # correlation times that a plain path must span
-_BURN_IN = 4  # correlation times
-_CELLS = 4000  # of the small systems that show when the cost has settled
-_SETTLED = 0.002  # relative
-_LONGEST_WINDOW = 100_000  # steps
+_BURN_IN = 3  # correlation times
+_LONGEST_BURN_IN = 50_000  # steps
+_WINDOWS = 4  # in the length of the burn-in
+_PERIODS = 12  # a window's steps are a multiple of this, and so of any short period
+_RARE_SHARE = 0.85  # of the squared error, that goes to the rare one of the two means
 
 
 def long_run(simulation: Simulation, cost: Node) -> Quotient:
@@ -48,24 +43,25 @@ def long_run(simulation: Simulation, cost: Node) -> Quotient:
     state = _regeneration_state(simulation, path, FALSE)
     if state is None:
         window = _window(simulation, Task(start, Reward.RUNNING, cost))
-        earned = _over(simulation.sampler(window), [math.log(window.begin)])
+        earned = _over(simulation.sampler(window), [math.log(window.end - window.begin)])
         return Quotient([], partial(_over, earned))
     cycle = Task(state, Reward.RUNNING, cost, graph.at(state), spares_start=True)
     if state != start:  # it may settle elsewhere on the way
         way = Task(start, Reward.RUNNING, TRUE, cycle.stop)
         simulation.check_ends(simulation.projections(way))
     duration = simulation.sampler(cycle._replace(cost=TRUE))
-    return Quotient([duration], partial(_over, simulation.sampler(cycle)))
+    return Quotient([duration], partial(_over, simulation.sampler(cycle)), 1 - _RARE_SHARE)
 
 
 def until(simulation: Simulation, target: Node, cost: Node) -> Quotient:
     """The cost before the cycles, and then a cycle's cost over its chance of entering the target."""
     start, graph = simulation.dynamics.rules.start, simulation.dynamics.graph
     whole = Task(start, Reward.RUNNING, cost, target)
-    trials = simulation.plain(whole, np.tile(start, (_TRIALS, 1)), 2 * _LONGEST_CYCLE)
-    if trials.tally[CUT] < _TRIALS / 2:
+    paths = sorted((_plain_path(simulation, target, _FIRST_LOOK) for _ in range(3)), key=len)
+    is_long = len(paths[1]) > _SHORT
+    state = _regeneration_state(simulation, paths[2], target) if is_long else None
+    if state is None and len(paths[0]) < len(paths[2]) or not is_long:  # paths end soon enough
         return Quotient([], partial(_over, simulation.sampler(whole)))
-    state = _regeneration_state(simulation, _plain_path(simulation, target, _FIRST_LOOK), target)
     if state is None:
         window = _window(simulation, Task(start, Reward.HIT, target))
         entering = window._replace(stop=target)
@@ -81,9 +77,9 @@ def until(simulation: Simulation, target: Node, cost: Node) -> Quotient:
         arriving = Task(start, Reward.HIT, back, target)
     divisor, later = simulation.sampler(entering), simulation.sampler(cycle)
     if state == start:
-        return Quotient([divisor], partial(_over, later))
+        return Quotient([divisor], partial(_over, later), _RARE_SHARE)
     first = simulation.sampler(way).draw, simulation.sampler(arriving).draw
-    return Quotient([divisor], partial(_joined, *first, later))
+    return Quotient([divisor], partial(_joined, *first, later), _RARE_SHARE)
 
 
 def _over(sampler: Sampler, log_divisors: list[float]) -> Sampler:
@@ -112,7 +108,7 @@ def _joined(way: Draw, arriving: Draw, cycle: Sampler, log_divisors: list[float]
 def _plain_path(simulation: Simulation, stop: Node, steps: int) -> Floats:
     """The records of one path, in their order."""
     start = simulation.dynamics.rules.start
-    steps = min(steps, _RECORDED // (STATE + len(start)))
+    steps = min(steps, max(_RECORDED // (STATE + len(start)), 2 * _SHORT))
     task = Task(start, Reward.RUNNING, FALSE, stop)
     run = simulation.plain(task, np.array([start]), steps - 1, steps)
     return run.records[: run.tally[JUMPS]]
@@ -131,7 +127,7 @@ def _regeneration_state(simulation: Simulation, path: Floats, stop: Node) -> lis
 
 
 def _window(simulation: Simulation, task: Task) -> Task:
-    """`task` from a time by which the model has forgotten its start, until twice that."""
+    """`task` from a time by which the model has forgotten its start, for a while."""
     rules = simulation.dynamics.rules
     stop = task.cost if task.reward == Reward.HIT else FALSE
     for steps in (_FIRST_LOOK, 4 * _FIRST_LOOK, 32 * _FIRST_LOOK):
@@ -142,19 +138,25 @@ def _window(simulation: Simulation, task: Task) -> Task:
     if memories.max() > span / 8:
         name = rules.variables[memories.argmax()].name
         raise EndlessError(f"it returns to no state often, and {name} does not settle")
-    begin = _BURN_IN * memories.max()
-    begin = begin if rules.continuous else math.ceil(begin)
-    longest = max(begin, _LONGEST_WINDOW / 2 * span / len(path))
-    accruals = _accruals(simulation, task._replace(end=2 * begin), path)
-    while not _has_settled(accruals, begin):
-        if 2 * begin > longest:
-            simulation.warnings.append(
-                "The model returns to no state often, so this is taken from the time between "
-                f"{begin:.3g} and {2 * begin:.3g}. It may not have settled by then."
-            )
-            break
-        begin *= 2
-    return task._replace(begin=begin, end=2 * begin)
+
+    def from_time(time: float) -> Task:
+        begin = (
+            time
+            if rules.continuous
+            else _PERIODS * _WINDOWS * math.ceil(time / _PERIODS / _WINDOWS)
+        )
+        return task._replace(begin=begin, end=begin + begin / _WINDOWS)
+
+    window = from_time(_BURN_IN * memories.max())
+    settled = simulation.settling_time(window)
+    if settled < max(window.begin, _LONGEST_BURN_IN * span / len(path)):
+        return from_time(max(window.begin, settled))
+    window = from_time(_BURN_IN * window.begin)
+    simulation.warnings.append(
+        "The model returns to no state often, so this is taken from the time between "
+        f"{window.begin:.3g} and {window.end:.3g}. It may not have settled by then."
+    )
+    return window
 
 
 def _memories(path: Floats) -> Floats:
@@ -163,41 +165,9 @@ def _memories(path: Floats) -> Floats:
     size = min(len(path), 2**14)
     values = path[np.searchsorted(times, np.arange(size) * (times[-1] / size)), STATE:]
     values = values - values.mean(axis=0)
-    covariances = scipy.signal.fftconvolve(values, values[::-1], axes=0)[size - 1 :]
-    counts = np.cumsum(np.abs(covariances) > _CORRELATED * covariances[0] + 1e-9, axis=0)
+    power = np.abs(np.fft.rfft(values, 2 * size, axis=0)) ** 2
+    covariances = np.fft.irfft(power, axis=0)[:size]
+    counts = np.cumsum(np.abs(covariances) > _CORRELATED * covariances[0] + 1e-6, axis=0)
     faded = counts[: size // 2] == counts[1::2][: size // 2]
     lags = np.where(faded.any(axis=0), faded.argmax(axis=0) + 1, size)
     return lags * (times[-1] / size)
-
-
-def _accruals(simulation: Simulation, task: Task, path: Floats) -> list[Accrual]:
-    """The cost in each clause's small system, which starts again on a hit or on leaving it."""
-    projections, continuous = simulation.projections(task), simulation.dynamics.rules.continuous
-    projections.usual = Sample(path[:, STATE:], np.log(path[:, DWELL]))
-
-    def fits(system: SmallSystem) -> bool:
-        return log_escape(system, task, continuous) < math.log(_SETTLED)
-
-    accruals = []
-    for system in projections.keeping(projections.affordable(_CELLS, fits), _CELLS):
-        cost, size = system.cost, len(system.cost)
-        if task.reward == Reward.HIT:
-            hits = (cost[system.target] > 0.5) & (system.target != OUTSIDE)
-            cost = np.bincount(system.source, system.rate * hits, size)
-            system = system._replace(target=np.where(hits, OUTSIDE, system.target))
-        moves = Moves(system.chain(system.starts[0], continuous))
-        accruals.append(Accrual(moves, moves.only(system.starts[0]), log(np.append(cost, 0))))
-    return accruals
-
-
-def _has_settled(accruals: Sequence[Accrual], begin: float) -> bool:
-    """Whether the mean cost from `begin` to twice that is the long run's."""
-    until = [
-        log_sum(np.array([accrual.at(time, summed=True).max() for accrual in accruals]))
-        for time in (begin, 2 * begin)
-    ]
-    limit = log_sum(np.array([x.log_long_run[x._watch].max(initial=-np.inf) for x in accruals]))
-    if limit == -np.inf:
-        return True
-    early, late = np.exp(np.minimum(np.array(until) - limit, 100)) / begin
-    return abs(late - early - 1) < _SETTLED

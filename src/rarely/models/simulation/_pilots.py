@@ -17,6 +17,7 @@ _GOOD = 100  # effective samples, at which a pilot may stop
 _LEAST_WORK = 1e7  # of a pilot, in the units of `Walker.work`
 _RECORDS, _RECORDED_VALUES = 20_000, 2_000_000
 _DEFENSIVE = 0.03  # steps of a path, on average
+_PLAIN = 0.03  # of the final run's roots
 _FIRST_LENGTH = 100  # steps of a path, until a pilot has shown how many it takes
 _LEAST_VARIANCE = 0.1  # relative: below it a run is not shorter, since it needs so many samples
 
@@ -27,7 +28,7 @@ class Pilot(NamedTuple):
     finished: bool  # no path was cut short
     work: float
     records: Floats
-    outlooks: Floats
+    tilted: Floats
     log_scale: float  # ln of the jumps of a root that one record stands for
 
     @property
@@ -104,8 +105,8 @@ class Pilots:
             limited = limited.controlled(most_age=max(longest, 2e4))
         size = min(_RECORDS, _RECORDED_VALUES // (len(walker.task.start) + len(walker.table.rates)))
         run, total, spent = walker.new_run(0, size), Summary(), 0.0
-        while spent < work and (total.effective_samples < _GOOD or spent < _LEAST_WORK):
-            count = 2 + int(min(total.n, total.n * (work - spent) / (spent + 1)))
+        while _needs_more(total, spent, work):
+            count = 2 + int(total.n * min(1, work / 4 / (spent + 1)))
             run = run._replace(log_values=np.full(count, -np.inf))
             run.tally[BORN] = 0
             for steps in limited.running(run, self._rng):
@@ -118,10 +119,13 @@ class Pilots:
         kept = min(run.tally[JUMPS], size)
         log_scale = math.log((run.tally[JUMPS] + 1) / (kept + 1) / total.n)
         finished = not (run.tally[ALIVE] or run.tally[CUT])
-        records = run.records[:kept], run.outlooks[:kept]
+        records = run.records[:kept], run.tilted[:kept]
         self.runs.append(Pilot(walker, total, finished, spent, *records, log_scale))
         from rarely.models.listing._projection import say
-        say(f"pilot c={len(walker.importance.starts)} f={len(walker.importance.rows)} t={walker.controls.tempering}: F0={walker.log_start()/2.302585:.2f} v={total.value:.3g} n={total.n} ess={total.effective_samples:.1f} len={total.steps/total.n:.0f} cost={self.cost(self.runs[-1]):.2g} ns={spent/total.steps:.0f} fin={finished}")
+
+        say(
+            f"pilot c={len(walker.importance.starts)} f={len(walker.importance.rows)} t={walker.controls.tempering}: F0={walker.log_start() / 2.302585:.2f} v={total.value:.3g} n={total.n} ess={total.effective_samples:.1f} len={total.steps / total.n:.0f} cost={self.cost(self.runs[-1]):.2g} ns={spent / total.steps:.0f} fin={finished}"
+        )
         return self.runs[-1]
 
     def frozen(self) -> Walker:
@@ -130,6 +134,15 @@ class Pilots:
         controls = best.walker.controls
         return best.walker.controlled(
             defensive=min(controls.defensive, _DEFENSIVE / best.length),
+            plain=_PLAIN * bool(controls.defensive),
             most_steps=max(LONGEST_PATH, 1000 * best.length),
             most_age=max(controls.most_age, 200 * best.length),
         )
+
+
+def _needs_more(total: Summary, spent: float, work: float) -> bool:
+    """Whether a pilot should go on. One that is good but for its long paths may take more work."""
+    if total.effective_samples > _GOOD:
+        return spent < _LEAST_WORK
+    is_promising = total.n / 4 < total.effective_samples < 1.5 * ENOUGH
+    return spent < work * (5 if is_promising else 1)

@@ -12,9 +12,10 @@ from rarely._problem import Crude
 from rarely._sampling import Sampler
 from rarely._summary import Summary
 from rarely.models.language._graph import Node
-from rarely.models.listing._events import Dynamics
+from rarely.models.listing._dynamics import Dynamics
 from rarely.models.listing._projection import Projections
 from rarely.models.listing._task import Reward, Task
+from rarely.models.listing._values import settling_time
 from rarely.models.simulation._paths import Run
 from rarely.models.simulation._pilots import ENOUGH, Pilots
 from rarely.models.simulation._tuning import Tuner
@@ -23,6 +24,7 @@ from rarely.models.simulation._walker import LONGEST_PATH, EndlessError, Walker
 _WORK_A_STEP = 15.0  # of a chain, which is the sampling loop's unit
 _MOST_SKEW = 0.15  # of the mean of a run that may stop
 _FAR = 4  # standard errors
+_SETTLING_CELLS = 10_000
 _CHECKED = 4  # states from which paths must end
 
 
@@ -64,6 +66,19 @@ class Simulation:
             if self.plain(stopping, state[None], LONGEST_PATH).log_values[0] < 0:
                 raise EndlessError(f"from the state {show(state):.200} it does not come back")
 
+    def settling_time(self, task: Task) -> float:
+        """By its small systems, when the mean cost of a task has come near its long run."""
+        projections = self.projections(task)
+        systems, sees_all = projections.finest
+        if not sees_all:
+            tuner = Tuner(projections, Pilots(self.rng, self.show), 1.0)
+            kept = projections.affordable(_SETTLING_CELLS, projections.fits)
+            # Averaging a strong variable slows a system. Plain paths that often earn know better.
+            if tuner.is_common() and not projections.leaves_out_little(kept):
+                return 0.0
+            systems = tuner.average(kept, _SETTLING_CELLS)
+        return max(settling_time(system, task) for system in systems)
+
     def sampler(self, task: Task) -> Sampler:
         if self.crude:
             walker = Walker.of(self.dynamics, task)
@@ -102,7 +117,9 @@ def _review(pilots: list[Summary], log_bound: float, total: Summary) -> str | No
             f"times this value, so the tuned scheme misses a way to the target. {advice}"
         )
     # Whatever its variance, a run is 1,000 times too high at most once in 1,000.
-    lows = [p.value.log + math.log(max(1 - _FAR * p.cautious_error, 1e-3)) for p in pilots if p.hits]
+    lows = [
+        p.value.log + math.log(max(1 - _FAR * p.cautious_error, 1e-3)) for p in pilots if p.hits
+    ]
     if max(lows) > high:
         return (
             "Pilot runs gave far more than this value, so the tuned scheme may miss a way to the "

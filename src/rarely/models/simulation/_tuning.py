@@ -1,10 +1,7 @@
 """Tuning: small systems are tried from the finest on, and a pilot judges each."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-
-import numpy as np
 
 from rarely.models.language._analysis import ranges
 from rarely.models.language._program import Program
@@ -38,22 +35,23 @@ class Tuner:
         self._dynamics, self._task = projections.dynamics, projections.task
         self._keys: list[int] = []  # of the last systems
         self._other_work = 0.0
+        self._crude = pilots.run(Walker.of(self._dynamics, self._task), _CRUDE_WORK)
+        projections.usual = self._crude.sample(_SAMPLED // 4)
 
     def tune(self) -> None:
         """Run pilots until more would not pay."""
         projections, pilots = self._projections, self._pilots
-        crude = pilots.run(Walker.of(self._dynamics, self._task), _CRUDE_WORK)
-        if self._is_common(crude) and self._is_sound(pilots.run(crude.walker, _PILOT_WORK)):
+        if self.is_common() and self._is_sound(pilots.run(self._crude.walker, _PILOT_WORK)):
             return
-        projections.usual = crude.sample(_SAMPLED // 4)
         systems, sees_all = projections.finest
         pilots.log_bound = projections.log_bound
-        say(f"bound {pilots.log_bound/2.302585:.2f} sees_all {sees_all}")
+        say(f"bound {pilots.log_bound / 2.302585:.2f} sees_all {sees_all}")
         if self._is_sound(self._try(systems)) and sees_all:
             return
-        self._average(_FINE_CELLS, projections.fits)
+        self.average(projections.affordable(_FINE_CELLS, projections.fits), _FINE_CELLS)
         if self._is_worthwhile():
-            self._average(_COARSE_CELLS, lambda system: system.is_complete)
+            kept = projections.affordable(_COARSE_CELLS, lambda system: system.is_complete)
+            self.average(kept, _COARSE_CELLS)
             self._learn()
         # Tilting can collapse where fast moves go to and fro; splitting alone is then better.
         for last, tempering in [(1.0, 0.5), (0.5, 0.0)]:
@@ -61,22 +59,24 @@ class Tuner:
             if self._keys and self._is_worthwhile() and best.controls.tempering == last:
                 pilots.run(best.controlled(tempering=tempering), _PILOT_WORK)
 
-    def _is_common(self, crude: Pilot) -> bool:
+    def is_common(self) -> bool:
         """Whether crude paths earn so much of the most they can that nothing rare could matter."""
         task, dynamics = self._task, self._dynamics
         [(_, most)] = ranges(dynamics.rules, dynamics.graph, [task.cost])
         most *= task.end - task.begin if task.reward == Reward.RUNNING else 1
-        return bool(crude.total.value > _NOT_RARE * most)
+        return bool(self._crude.total.value > _NOT_RARE * most)
 
-    def _average(self, cells: int, fits: Callable[[SmallSystem], bool]) -> None:
-        """Try the systems that keep what fits, each averaged over the pilot of the last."""
-        kept, samples = self._projections.affordable(cells, fits), []
+    def average(self, kept: Sequence[int], cells: int) -> list[SmallSystem]:
+        """Try the systems that keep so many groups, each averaged over the pilot of the last."""
+        samples = []
         say(f"kept {kept[:5]}")
         for _ in range(_AVERAGINGS):
-            pilot = self._try(self._projections.keeping(kept, cells, samples))
+            systems = self._projections.keeping(kept, cells, samples)
+            pilot = self._try(systems)
             if pilot is None or not self._is_worthwhile():
                 break
             samples = [pilot.sample(_SAMPLED)]
+        return systems
 
     def _try(self, systems: Sequence[SmallSystem]) -> Pilot | None:
         say(f"solving {sum(len(s.keys) for s in systems)}")
@@ -90,15 +90,23 @@ class Tuner:
     def _learn(self) -> None:
         """Add learnt terms to the last importance function, for as long as that pays."""
         pilot, features = self._pilots.runs[-1], self._projections.features
-        if not (self._keys and features and len(pilot.records)):
+        if not (self._keys and features[1:] and len(pilot.records)):
             return
         values = Program(self._dynamics.graph, features)(features, pilot.records[:, STATE:])
         importance, hats = with_features(pilot.walker.importance, values)
         walker = Walker.of(self._dynamics, self._task, importance, [*self._keys, *features])
-        for _ in range(_TURNS * (len(walker.table.rates) <= _MOST_EVENTS)):
+        if not walker.table.events_of[1] == len(walker.table.rates) <= _MOST_EVENTS:
+            return
+        pilots, first = self._pilots, len(self._pilots.runs)
+        for _ in range(_TURNS):
             if not self._is_worthwhile():
                 break
-            pilot = self._pilots.run(walker, _PILOT_WORK)
+            pilot = pilots.run(walker, _PILOT_WORK)
+            best = min(reversed(pilots.runs[first:]), key=pilots.cost)
+            if best.total.effective_samples > ENOUGH and pilots.cost(pilot) > 10 * pilots.cost(
+                best
+            ):
+                pilot = pilots.run(best.walker, _PILOT_WORK)  # the last step went astray
             walker = replace(walker, importance=improved(pilot, hats))
             walker = walker.controlled(centre=walker.log_start())
             self._other_work += _LEARNING_WORK

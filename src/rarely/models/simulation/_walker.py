@@ -13,10 +13,11 @@ from rarely.models.language._graph import Graph, Node
 from rarely.models.language._machine import Machine
 from rarely.models.language._program import Program
 from rarely.models.language._rules import Rules
-from rarely.models.listing._events import Dynamics, Events, EventTable
+from rarely.models.listing._dynamics import Dynamics
+from rarely.models.listing._events import Events, EventTable
 from rarely.models.listing._task import Task
 from rarely.models.simulation import _paths
-from rarely.models.simulation._importance import LEVEL_KNOTS, Importance, flat
+from rarely.models.simulation._importance import Importance, flat
 from rarely.models.simulation._paths import STATE, STEPS, Controls, Goal, Run, Scene
 
 LONGEST_PATH = 1e6  # steps, where no time ends it and no pilot has shown that more are needed
@@ -72,7 +73,11 @@ class Walker:
         importance = self.importance
         values = self.machine.r[self.table.tracked[len(importance.starts) :]]
         rows = np.clip(importance.rows[:, 0] + values, *importance.rows[:, 1:].T).astype(int)
-        return importance.log_start + importance.terms[rows, LEVEL_KNOTS - 2].sum()
+        terms = importance.terms[rows].sum(axis=0)
+        return (
+            importance.log_start
+            + np.interp(importance.levels[rows[:1]], range(len(terms)), terms).sum()
+        )
 
     def work(self, tally: Ints) -> float:
         """What a run has cost, in units of about a nanosecond, but by counts alone."""
@@ -84,17 +89,18 @@ class Walker:
     def new_run(self, roots: int, records: int = 0, starts: Floats | None = None) -> Run:
         starts = np.array(self.task.start if starts is None else starts, float, order="C", ndmin=2)
         columns = STATE + starts.shape[1]
-        outlooks = (len(self.table.rates) + 1) * bool(len(self.importance.rows))
         return Run(
             starts,
             np.full(roots, -np.inf),
             np.empty((_STACK, columns + len(self.importance.starts))),
-            np.zeros(7, np.int64),
+            np.zeros(8, np.int64),
             np.empty((records, columns)),
-            np.zeros((records, 2, outlooks)),
+            np.zeros((records, len(self.table.rates))),
         )
 
-    def running(self, run: Run, rng: np.random.Generator, at_once: float = math.inf) -> Iterator[int]:
+    def running(
+        self, run: Run, rng: np.random.Generator, at_once: float = math.inf
+    ) -> Iterator[int]:
         """Advance `run` to its end, and give the count of its steps at each pause."""
         table, importance, status = self.table, self.importance, _paths.GOES_ON
         machine = self.machine._replace(r=self.machine.r.copy(), stale=self.machine.stale.copy())
@@ -109,15 +115,19 @@ class Walker:
             np.array(stream(rng)),
             np.empty(len(table.tree) + variables, np.int64),
             np.zeros(clauses, np.int64),
-            np.zeros(clauses),
+            np.zeros(clauses + 1),
             np.zeros((2, len(importance.rows)), np.int64),
-            np.zeros((2, len(table.rates) + 1)),
+            np.zeros((2, len(table.rates))),
+            np.zeros((2, len(table.events_of) - 1)),
+            np.zeros((2, len(table.blocks_of) - 1)),
         )
         at_once = min(at_once, _WORK_AT_ONCE / (100 + len(machine.code)))
         while status == _paths.GOES_ON:
             status = _paths.advance(scene, int(run.tally[STEPS] + 1 + at_once))
             if status not in (_paths.GOES_ON, _paths.ENDED):
-                raise self._trouble(status, machine.r[:variables].tolist(), machine.r[self.goal.cost])
+                raise self._trouble(
+                    status, machine.r[:variables].tolist(), machine.r[self.goal.cost]
+                )
             yield int(run.tally[STEPS])
 
     def _trouble(self, status: int, state: Sequence[float], cost: float) -> ValueError:

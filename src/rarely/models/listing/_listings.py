@@ -1,0 +1,107 @@
+"""The chains that stand for a task: of all its states, or of the likeliest, which bound its value."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from rarely._jit import Floats
+from rarely._solver._ordering import Ordering, TooLargeError
+from rarely.markov import Chain
+from rarely.markov._moves import Moves
+from rarely.models.language._analysis import sliced
+from rarely.models.language._graph import FALSE, Graph, Node
+from rarely.models.language._machine import Op
+from rarely.models.language._program import Program, evaluate
+from rarely.models.language._rules import Rules
+from rarely.models.listing._dynamics import Dynamics
+from rarely.models.listing._projection import truncation
+from rarely.models.listing._search import OUTSIDE, SmallSystem
+from rarely.models.listing._task import Task
+from rarely.models.listing._whole import listed, values
+
+_QUICK = 0.005  # of the limits of a whole listing: 50,000 states
+_TRUNCATIONS = (2000, 16_000, 128_000)  # states
+_TRUNCATION_WORK = 2e10
+_STEP_WORK = 10  # ticks that a step of a chain's optimal scheme is worth
+
+
+class Listing(NamedTuple):
+    chain: Chain
+    start: int
+    values: Callable[[Sequence[Node]], Floats]  # of expressions, a row each, in its states
+
+
+class Listings:
+    """A task under the rules that have a bearing on it."""
+
+    def __init__(self, rules: Rules, graph: Graph, task: Task) -> None:
+        roots = [task.cost, task.stop]
+        if task.spares_start and evaluate(graph, [task.stop], task.start)[0]:
+            roots += graph.variables  # a move of any of them may end the path
+        self.rules, self.graph, self.task = sliced(rules, graph, roots), graph, task
+
+    def dynamics(self, graph: Graph) -> tuple[Dynamics, Task]:
+        """The rules and the task made ready for small systems and paths, in a branch of the graph."""
+        task = self.task
+        dynamics = Dynamics(self.rules, graph, [task.cost, task.stop])
+        return dynamics, task._replace(
+            cost=dynamics.equal[task.cost], stop=dynamics.equal[task.stop]
+        )
+
+    def whole(self, effort: float = 1.0) -> Listing:
+        """All the states that matter."""
+        graph, task = self.graph.branch(), self.task
+        halt = graph.apply(Op.OR, task.won, task.stop if task.stops_early else FALSE)
+        chain = listed(self.rules, graph, halt, task.won if task.spares_start else halt, effort)
+        return Listing(chain, 0, partial(values, graph, chain=chain))
+
+    @cached_property
+    def quick(self) -> Listing | None:
+        """The same, if they are few."""
+        with suppress(TooLargeError):
+            return self.whole(_QUICK)
+        return None
+
+    def truncated(self) -> Iterator[Listing]:
+        """Ever more of the likeliest states. The last state stands for all the others."""
+        dynamics, task = self.dynamics(self.graph.branch())
+        for states in _TRUNCATIONS:
+            system = truncation(dynamics, task, states)
+            chain = _chain(system)
+            if not system.is_true or self.work(chain) > _TRUNCATION_WORK:
+                return
+            yield Listing(chain, int(system.starts[0]), partial(_values, dynamics.graph, system))
+
+    def work(self, chain: Chain) -> float:
+        """About what it takes to solve the task on `chain`, in moves of a sparse product."""
+        moves, rates = Moves(chain), chain._exit_rates
+        work = self.task.horizon * (len(moves.p) + 10 * moves.size)
+        # In continuous time, by ticks or by squaring.
+        work = work * _STEP_WORK if rates is None else min(work * rates.max(), 10 * moves.size**3)
+        if self.task.end == math.inf:
+            work += Ordering(moves.size, moves.source, moves.target).work / 2
+        return work
+
+
+def _chain(system: SmallSystem) -> Chain:
+    """The cells, and two absorbing states: for the paths that are lost, and for those that leave."""
+    size = len(system.keys)
+    cells = np.arange(size + 2)
+    target = np.where(system.target == OUTSIDE, size + 1, system.target)
+    target[system.lost.all(axis=1)] = size
+    weights = np.append(system.rate, np.append(system.stay, [1, 1]) * (not system.continuous))
+    matrix = scipy.sparse.csr_array(
+        (weights, (np.append(system.source, cells), np.append(target, cells)))
+    )
+    matrix.eliminate_zeros()
+    return Chain._build(matrix, range(size + 2), continuous=system.continuous)
+
+
+def _values(graph: Graph, system: SmallSystem, nodes: Sequence[Node]) -> Floats:
+    """Of `nodes` in the states of a truncation, and 0 in the two that are added."""
+    return np.pad(Program(graph, nodes)(nodes, system.sample.states), [(0, 0), (0, 2)])
