@@ -34,8 +34,8 @@ def inlined(function: _Function) -> _Function:
 
 def internal(function: _Function) -> _Function:
     """The same for a function that only kernels call. Without a wrapper it compiles far sooner."""
-    options = dict.fromkeys(["forceinline", "no_cpython_wrapper", "no_cfunc_wrapper"], True)
-    return cast(_Function, numba.njit(error_model="numpy", _nrt=False, **options)(function))
+    options: Any = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(_Function, numba.njit(error_model="numpy", forceinline=True, **options)(function))
 
 
 def stream(rng: np.random.Generator) -> Stream:

@@ -118,7 +118,7 @@ class Summary:
 
     @property
     def skewness(self) -> float:
-        """Of the mean, from the largest samples. Student's interval covers too seldom if it is large."""
+        """Of the mean, from the largest samples. A large one spoils Student's interval."""
         above = np.maximum(self.largest - self.mean, 0)
         return float((above**3).sum() / (self.squared_deviations + 1e-20) ** 1.5)
 

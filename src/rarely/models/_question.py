@@ -26,6 +26,7 @@ from rarely.models.language._program import evaluate
 from rarely.models.language._rules import Rules
 from rarely.models.language._scope import Scope, expression_of, within
 from rarely.models.listing._clauses import levels
+from rarely.models.listing._dynamics import Dynamics
 from rarely.models.listing._listings import Listing, Listings
 from rarely.models.listing._task import Reward, Task
 from rarely.models.simulation._simulation import LostError, Simulation
@@ -38,11 +39,6 @@ _ADVICE = {
 _QUICK_WORK = 1e9  # of a solution that is worth it for an estimate: about a second
 _ACCURACY = 1e-9  # relative, of the exact solvers
 _CLOSING = 1e-3  # a gap between the bounds that more states may close
-
-
-@dataclass(frozen=True)
-class ListedOptimum:
-    """The optimal scheme on the list of a model's states."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -140,8 +136,8 @@ class Question(Problem):
     def estimate(self, scheme: Any = None, **options: Any) -> Estimate:
         plan, rng = planned(**options)
         options["rng"] = rng
-        if isinstance(scheme, ListedOptimum) or (scheme is None and self._is_small):
-            return _relabelled(self._listed.estimate(**options))
+        if self._takes_list(scheme):
+            return self._listed_estimate(options)
         try:
             quotient = self._quotient(scheme, plan, rng)
             if quotient.divisors or not self._is_chance:
@@ -151,15 +147,26 @@ class Question(Problem):
             with suppress(TooLargeError):  # a list of the states shows which paths end, and where
                 if scheme is None:
                     self._listed.exact()
-                    return _relabelled(self._listed.estimate(**options))
+                    return self._listed_estimate(options)
             raise ValueError(
                 f"{self._text} cannot be simulated: {error}. {_ADVICE[type(error)]}."
             ) from None
 
     estimate.__doc__ = Problem.estimate.__doc__
 
+    def _takes_list(self, scheme: Any) -> bool:
+        if isinstance(scheme, Splitting) and scheme._tuned:
+            return scheme._tuned_for(self._key) is None
+        return scheme is None and self._is_small
+
+    def _listed_estimate(self, options: dict[str, Any]) -> Estimate:
+        """Under the optimal scheme of the listed states, for which a tuning of None stands."""
+        estimate = self._listed.estimate(**options)
+        scheme = Splitting()._tuned_to(self._key, None)
+        return replace(estimate, record=replace(estimate._record, scheme=scheme))
+
     def _sampler(self, scheme: Any, rng: np.random.Generator) -> Sampler:
-        if isinstance(scheme, ListedOptimum) or (scheme is None and self._is_small):
+        if self._takes_list(scheme):
             return self._listed._sampler(None, rng)
         return self._quotient(scheme, planned()[0], rng).alone(rng)
 
@@ -191,7 +198,7 @@ class Question(Problem):
         if (known := self._log_trivial()) is not None:
             sampler = Sampler(constant_draw(known), None, zero_variance=True)
             return self._labelled((Quotient([], lambda _: sampler), ()), scheme)
-        dynamics, task = self._listings.dynamics(scope.graph)
+        dynamics, task = Dynamics(self._listings.rules, scope.graph), self._listings.task
         with progress_bar(replace(plan, n=None), "tuning") as bar:
             bar.miniters = 0  # so that the clock runs while no sample ends
             error = plan.rel_error or 0.03
@@ -235,8 +242,3 @@ class Question(Problem):
         graph = self._graph.ops, self._graph.operands, self._graph.values
         text = repr((type(self), own, self._rules, graph)).encode()
         return hashlib.sha256(text + self._graph.table.tobytes()).digest()
-
-
-def _relabelled(estimate: Estimate) -> Estimate:
-    """A chain's estimate, with a scheme that its model takes."""
-    return replace(estimate, record=replace(estimate._record, scheme=ListedOptimum()))

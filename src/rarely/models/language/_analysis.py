@@ -7,11 +7,10 @@ from functools import reduce
 from operator import or_
 
 from rarely.models.language._graph import Graph, Node
-from rarely.models.language._machine import CONDITIONS, Op
+from rarely.models.language._machine import Op
 from rarely.models.language._rules import Action, Branch, Command, Rules
 
 _ANY = (-math.inf, math.inf)
-_NEVER_WHOLE = (Op.DIV, Op.POW, Op.LOG, Op.EXP, Op.LOOKUP)
 
 
 def supports(graph: Graph, roots: Iterable[Node]) -> dict[Node, int]:
@@ -25,17 +24,6 @@ def supports(graph: Graph, roots: Iterable[Node]) -> dict[Node, int]:
 def bits(mask: int) -> list[int]:
     """The variables of a mask, by their indices."""
     return [i for i in range(mask.bit_length()) if mask >> i & 1]
-
-
-def whole_nodes(graph: Graph, roots: Iterable[Node]) -> set[Node]:
-    """The nodes below `roots` that are sure to be whole numbers."""
-    whole: set[Node] = set()
-    for node in graph.below(roots):
-        op = graph.ops[node]
-        inherits = op not in _NEVER_WHOLE and whole.issuperset(graph.operands[node])
-        if op in (Op.FLOOR, *CONDITIONS) or (inherits and graph.values.get(node, 0.0).is_integer()):
-            whole.add(node)
-    return whole
 
 
 def ranges(rules: Rules, graph: Graph, roots: Sequence[Node]) -> list[tuple[float, float]]:
@@ -83,22 +71,22 @@ def cone_of_influence(rules: Rules, graph: Graph, roots: Sequence[Node]) -> int:
     """The mask of the variables that `roots` read, and of all that bears on how those change."""
     masks = supports(graph, [*roots, *rules.expressions])
 
-    def reads(commands: Iterable[Command]) -> int:
-        nodes = (node for c in commands for b in c.branches for node in (c.guard, b.guard, b.rate))
+    def reads(nodes: Iterable[Node]) -> int:
         return reduce(or_, map(masks.__getitem__, nodes), 0)
 
     needs = dict.fromkeys(graph.variables, 0)
     for _, parts in rules.actions:
         commands = [command for part in parts for command in part]
-        shared = reads(commands) if len(parts) > 1 else 0
-        for command in commands:
-            for _, guard, rate, update in command.branches:
-                for old, new in update.items():
-                    needs[old] |= shared | masks[command.guard] | masks[guard] | masks[rate]
-                    needs[old] |= masks[new]
-    fresh = reduce(or_, map(masks.__getitem__, roots), 0)
-    if not rules.continuous:  # all commands share the probability of a step
-        fresh |= reads(rules.commands)
+        branches = [(command, branch) for command in commands for branch in command.branches]
+        # Probabilities sum to 1 in each command, but the rates of modules multiply.
+        own = [reads([c.guard, b.guard, b.rate][not rules.continuous :]) for c, b in branches]
+        shared = reduce(or_, own, 0) * (rules.continuous and len(parts) > 1)
+        for mask, (_, branch) in zip(own, branches, strict=True):
+            for old, new in branch.update.items():
+                needs[old] |= shared | mask | masks[new]
+    fresh = reads(roots)
+    if not rules.continuous and len(rules.commands) > 1:  # the enabled ones share a step
+        fresh |= reads(command.guard for command in rules.commands)
     cone = 0
     while fresh:
         cone |= fresh
@@ -108,6 +96,9 @@ def cone_of_influence(rules: Rules, graph: Graph, roots: Sequence[Node]) -> int:
 
 def sliced(rules: Rules, graph: Graph, roots: Sequence[Node]) -> Rules:
     """The rules under which the variables that have no bearing on `roots` stay at their start."""
+    if not rules.continuous:  # any probability may be at fault
+        branches = (branch for command in rules.commands for branch in command.branches)
+        roots = [*roots, *(node for b in branches for node in (b.guard, b.rate))]
     kept = {graph.variables[i] for i in bits(cone_of_influence(rules, graph, roots))}
 
     def cut(command: Command) -> Command:
@@ -128,29 +119,3 @@ def sliced(rules: Rules, graph: Graph, roots: Sequence[Node]) -> Rules:
         if any(map(matters, parts)):
             actions.append(Action(name, parts))
     return replace(rules, actions=actions)
-
-
-def balanced(graph: Graph, roots: Sequence[Node]) -> dict[Node, Node]:
-    """An equal of each node below `roots`, in which a + b + c + ... is a tree and no long chain."""
-    nodes, whole = graph.below(roots), whole_nodes(graph, roots)
-    users: dict[Node, list[Op]] = {root: [Op.CONSTANT] for root in roots}
-    for node in nodes:
-        for operand in graph.operands[node]:
-            users.setdefault(operand, []).append(graph.ops[node])
-    equal: dict[Node, Node] = {}
-    open_nests: dict[Node, list[Node]] = {}
-    for node in nodes:
-        op, operands = graph.ops[node], graph.operands[node]
-        if op in (Op.ADD, Op.AND, Op.OR) and node in whole:  # real sums would round otherwise
-            terms, more = (open_nests.pop(x, None) or [equal[x]] for x in operands)
-            terms += more
-            if users[node] == [op]:
-                open_nests[node] = terms
-            else:
-                equal[node] = graph.join(op, terms)
-        elif any(open_nests.keys() & operands):
-            parts = (graph.join(op, open_nests.pop(x, None) or [equal[x]]) for x in operands)
-            equal[node] = graph.apply(op, *parts)
-        else:
-            equal[node] = graph.apply(op, *map(equal.__getitem__, operands)) if operands else node
-    return equal

@@ -11,12 +11,13 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from rarely.models.language._machine import Op, fold
+from rarely.models.language._machine import CONDITIONS, Op, fold
 
 Node: TypeAlias = int
 FALSE, TRUE = 0, 1  # the nodes of the numbers 0 and 1
 
 _NEUTRAL = {Op.ADD: FALSE, Op.MUL: TRUE, Op.JOINT: TRUE, Op.AND: TRUE, Op.OR: FALSE}
+_NEVER_WHOLE = (Op.DIV, Op.POW, Op.LOG, Op.EXP, Op.LOOKUP)
 _Item = TypeVar("_Item")
 
 
@@ -37,7 +38,9 @@ class Graph:
         self.values: dict[Node, float] = {}  # of the constants
         self.variables: list[Node] = []
         self.table = np.zeros(1)  # what Op.LOOKUP reads
+        self.whole: set[Node] = set()  # the nodes that are sure to be whole numbers
         self._known: dict[object, Node] = {}
+        self._lengths: dict[Node, int] = {}  # of the nests that `extend` has made
         self.number(0.0)
         self.number(1.0)
 
@@ -55,6 +58,11 @@ class Graph:
         if node == len(self.ops):
             self.ops.append(op)
             self.operands.append(operands)
+            inherits = op not in _NEVER_WHOLE and self.whole.issuperset(operands)
+            if isinstance(key, float):
+                inherits = key.is_integer()
+            if inherits or op == Op.FLOOR or op in CONDITIONS:
+                self.whole.add(node)
         return node
 
     def number(self, value: float) -> Node:
@@ -95,6 +103,18 @@ class Graph:
     def join(self, op: Op, nodes: Iterable[Node]) -> Node:
         """`op` over all `nodes`."""
         return in_pairs(partial(self.apply, op), list(nodes) or [_NEUTRAL[op]])
+
+    def extend(self, op: Op, nest: Node, term: Node) -> Node:
+        """`op` on both, grouped as a binary counter carries, so that long sums stay shallow."""
+        length = 1
+        # Sums of other than whole numbers would round differently.
+        while self.ops[nest] == op and op in _NEUTRAL and {nest, term} <= self.whole:
+            rest, last = self.operands[nest]
+            if self._lengths.get(last, 1) != length:
+                break
+            nest, term, length = rest, self.apply(op, last, term), 2 * length
+            self._lengths[term] = length
+        return self.apply(op, nest, term)
 
     def at(self, state: Sequence[float]) -> Node:
         """The condition of being in `state`: the count of variables that differ from it is 0."""

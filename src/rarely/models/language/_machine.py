@@ -124,7 +124,7 @@ def refresh(machine: Machine) -> int:
         return len(code) // 2
     for word in range(len(stale)):
         while stale[word]:
-            at = np.uint64(64 * word) + trailing_zeros(stale[word])
+            at = np.uint64(64 * word) + trailing_zeros(stale[word])  # type: ignore[call-arg]
             stale[word] &= stale[word] - np.uint64(1)
             x, y, z = r[code[at, 2]], r[code[at, 3]], r[code[at, 4]]
             assign(machine, code[at, 1], _scalar(code[at, 0], x, y, z, machine.table))

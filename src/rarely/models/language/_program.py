@@ -63,7 +63,7 @@ class Program:
 
     def read(self, places: Ints, states: Floats | Ints) -> Floats:
         """The same, for outputs that are named by their registers."""
-        states, r = np.asarray(states), self.registers(min(len(states) + 1, 1016))
+        r = self.registers(min(len(states) + 1, 1016))
         values = np.empty((len(places), len(states)))
         for first in range(0, len(states), r.shape[1]):
             block = states[first : first + r.shape[1]]

@@ -194,7 +194,7 @@ class Scope:
             wanted, node = [True], graph.negation(nodes[0])
         elif op in _LOGIC:
             first = graph.negation(nodes[0]) if op == "=>" else nodes[0]
-            wanted, node = [True, True], graph.apply(_LOGIC[op], first, nodes[1])
+            wanted, node = [True, True], graph.extend(_LOGIC[op], first, nodes[1])
         elif op in _EQUALITY:
             wanted, node = [kinds[0]] * 2, graph.apply(_EQUALITY[op], *nodes)
         elif op in _ORDER:
@@ -214,7 +214,7 @@ class Scope:
             case "min" | "max", _:
                 return graph.join(Op.MIN if op == "min" else Op.MAX, nodes)
             case name, 2 if name in _BINARY:
-                return apply(_BINARY[name], *nodes)
+                return graph.extend(_BINARY[name], *nodes)
             case "log", 2:
                 return apply(Op.DIV, apply(Op.LOG, x), apply(Op.LOG, nodes[1]))
             case "+" | "-", 1:

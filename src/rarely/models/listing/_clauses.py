@@ -7,10 +7,7 @@ import math
 from collections.abc import Sequence
 from itertools import product
 
-from rarely.models.language._analysis import whole_nodes
-from rarely.models.language._graph import FALSE, TRUE, Graph, Node
-from rarely.models.language._machine import CONDITIONS, Op
-from rarely.models.language._program import evaluate
+from rarely.models.language import CONDITIONS, FALSE, TRUE, Graph, Node, Op, evaluate
 
 _MOST_CLAUSES = 128  # beyond that, neighbours are merged
 _MOST_PRODUCTS = 16  # of "and" multiplied out over "or"
@@ -101,7 +98,7 @@ def distance(graph: Graph, node: Node, start: Sequence[float], depth: int = _DEE
 def levels(graph: Graph, node: Node, start: Sequence[float]) -> Node:
     """`node` rounded down to levels, of which not too many lie between its start and 0."""
     size = abs(evaluate(graph, [node], start)[0])
-    if size <= _MOST_WHOLE_LEVELS and node in whole_nodes(graph, [node]):
+    if size <= _MOST_WHOLE_LEVELS and node in graph.whole:
         return node
     unit = size / _LEVELS if 0 < size < math.inf else 1.0
     level = graph.apply(Op.FLOOR, graph.apply(Op.DIV, node, graph.number(unit)))

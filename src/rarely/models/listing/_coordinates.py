@@ -10,10 +10,7 @@ import numpy as np
 import scipy
 
 from rarely._jit import Floats
-from rarely.models.language._analysis import bits, supports
-from rarely.models.language._graph import FALSE, TRUE, Node
-from rarely.models.language._machine import Op
-from rarely.models.language._program import Program
+from rarely.models.language import FALSE, TRUE, Node, Op, Program, bits, supports
 from rarely.models.listing._dynamics import Dynamics
 
 Group: TypeAlias = tuple[int, ...]  # variables, by their indices
@@ -21,7 +18,7 @@ Group: TypeAlias = tuple[int, ...]  # variables, by their indices
 _PROBES = 96  # states of each kind: found by search, and drawn at random
 _FEW_VALUES = 8  # up to which a group is counted by value; above it, the values are added up
 _LEAST_GROUP = 4  # members of a sum, or of a symmetry of variables with many values
-_CROWD = 8  # from so many members on, each has only its share of the group's influence
+CROWD = 8  # from so many members on, each has only its share of the group's influence
 _MOST_SWAPPED = 128  # members that are tried in pairs
 _MOST_RANKED = 100
 _DECISIVE = 5.0  # the influence of what turns a rate on or off
@@ -61,7 +58,7 @@ class Probes:
     def symmetric_groups(
         self, variables: Sequence[int], nodes: Sequence[Node], state: Sequence[float]
     ) -> list[Group]:
-        """`variables` in groups, where an exchange alters neither the rules, `nodes` nor `state`."""
+        """`variables` in groups, where an exchange alters no rule, nor `nodes` or `state`."""
         graph, rules = self._dynamics.graph, self._dynamics.rules
         program, read = Program(graph, nodes), graph.reads(nodes)
         values = program(nodes, self._states)
@@ -124,7 +121,7 @@ class Probes:
         score = np.where([set(read).isdisjoint(g) for g in groups], influence[:, -1], _DECISIVE)
         for _ in groups:
             score = np.maximum(score, _DAMPING * np.minimum(influence[:, :-1], score).max(axis=1))
-        crowds = [set(group) for group in groups if len(group) >= _CROWD]
+        crowds = [set(group) for group in groups if len(group) >= CROWD]
         for row, group in enumerate(groups):
             shares = [len(group) / len(crowd) for crowd in crowds if crowd > set(group)]
             score[row] *= min(shares, default=1) if len(group) < _LEAST_GROUP else 1
@@ -144,9 +141,9 @@ class Probes:
 
 
 def summed_groups(dynamics: Dynamics, nodes: Sequence[Node]) -> list[Group]:
-    """The variables that the rules or `nodes` add up, multiply or join, each in a term of its own."""
+    """The variables that the rules or `nodes` add up, multiply or join, each in its own term."""
     graph = dynamics.graph
-    roots = [*nodes, *dynamics.expressions]
+    roots = [*nodes, *dynamics.rules.expressions]
     masks = supports(graph, roots)
     tops = set(roots)
     for node in graph.below(roots):
@@ -157,6 +154,15 @@ def summed_groups(dynamics: Dynamics, nodes: Sequence[Node]) -> list[Group]:
             terms = {masks[term] for term in graph.terms(graph.ops[node], node)}
             groups.append(tuple(bits(sum(mask for mask in terms if mask.bit_count() == 1))))
     return [group for group in dict.fromkeys(groups) if len(group) >= _LEAST_GROUP]
+
+
+def like_groups(dynamics: Dynamics, variables: Sequence[int]) -> list[Group]:
+    """`variables` by their range and start, which stand for their roles in copies of a part."""
+    groups: dict[object, Group] = {}
+    for i in variables:
+        role = dynamics.rules.variables[i][1:]
+        groups[role] = (*groups.get(role, ()), i)
+    return [group for group in groups.values() if len(group) >= CROWD]
 
 
 def _flows(dynamics: Dynamics) -> list[Node]:

@@ -1,12 +1,13 @@
-"""A model's moves, made ready for many programs: balanced, and with what their guards tell."""
+"""A model's moves, made ready for many programs: with what their guards tell."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any, NamedTuple
 
-from rarely.models.language._analysis import balanced, supports
-from rarely.models.language._graph import TRUE, Graph, Node
-from rarely.models.language._machine import Op
-from rarely.models.language._rules import Move, Rules
+import numpy as np
+
+from rarely.models.language import TRUE, Graph, Move, Node, Op, Rules, supports
 
 _FEW_VALUES = 8  # up to which a guard is tried on each value of a variable
 
@@ -21,16 +22,12 @@ class Step(NamedTuple):
 class Dynamics:
     """The steps of each part of each action."""
 
-    def __init__(self, rules: Rules, graph: Graph, nodes: Sequence[Node]) -> None:
-        """`nodes` are further expressions, whose balanced equals are kept in `self.equal`."""
+    def __init__(self, rules: Rules, graph: Graph) -> None:
         self.rules, self.graph = rules, graph
         actions = rules.moves(graph)
         moves = [move for parts in actions for part in parts for move in part]
-        own = [x for move in moves for x in (move.rate, move.guard, *move.update.values())]
-        self.equal = balanced(graph, [*own, *nodes])
-        self.expressions = [self.equal[node] for node in own]
         self.changed = {variable for move in moves for variable in move.update}
-        self._masks = supports(graph, self.expressions)
+        self._masks = supports(graph, [*rules.expressions, *(move.guard for move in moves)])
         self._variables = dict(zip(graph.variables, rules.variables, strict=True))
         self.actions = [[list(map(self._step, part)) for part in parts] for parts in actions]
         #: What the rates are divided by: in discrete time, their sum.
@@ -41,11 +38,20 @@ class Dynamics:
         graph = self.graph
         return graph.join(Op.JOINT, (graph.join(Op.ADD, (x.rate for x in part)) for part in parts))
 
+    def downstream(self, variables: Sequence[Node]) -> list[Node]:
+        """The sum of each variable with those that its units can pass to, as in a tandem."""
+        graph, passes = self.graph, np.eye(len(variables))
+        for _, changes in (step for parts in self.actions for part in parts for step in part):
+            ops = np.array([graph.ops[changes.get(x, (x, x))[1]] for x in variables])
+            passes[np.ix_(ops == Op.SUB, ops == Op.ADD)] = 1
+        reaches = np.linalg.matrix_power(passes, len(variables)) > 0
+        return [graph.join(Op.ADD, compress(variables, row)) for row in reaches]
+
     def _step(self, move: Move) -> Step:
-        graph, changes, guard = self.graph, {}, self.equal[move.guard]
+        graph, changes, guard = self.graph, {}, move.guard
         for variable, new in move.update.items():
             _, low, high, *_ = self._variables[variable]
-            old, new = variable, self.equal[new]
+            old = variable
             if high - low < _FEW_VALUES:
                 trials = [{variable: graph.number(x)} for x in range(low, high + 1)]
                 others = _Unread(self._masks, self._masks[variable])
@@ -54,14 +60,15 @@ class Dynamics:
                     old = allowed[0][variable]
                     new = known if (known := allowed[0].get(new)) in graph.values else new
             changes[variable] = old, new
-        return Step(self.equal[move.rate], changes)
+        return Step(move.rate, changes)
 
 
-class _Unread(NamedTuple):
+@dataclass
+class _Unread:
     """The nodes that do not read some variables, as a container."""
 
     masks: dict[Node, int]
     variables: int
 
-    def __contains__(self, node: object) -> bool:
-        return not self.masks[node] & self.variables  # type: ignore[index]
+    def __contains__(self, node: Any) -> bool:
+        return not self.masks[node] & self.variables

@@ -17,11 +17,18 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from rarely._jit import Floats, Ints, internal, uniform
-from rarely.models.language._analysis import supports
-from rarely.models.language._graph import FALSE, Graph, Node, in_pairs
-from rarely.models.language._machine import Machine, Op, assign
-from rarely.models.language._program import Program
-from rarely.models.language._rules import offsets
+from rarely.models.language import (
+    FALSE,
+    Graph,
+    Machine,
+    Node,
+    Op,
+    Program,
+    assign,
+    in_pairs,
+    offsets,
+    supports,
+)
 from rarely.models.listing._dynamics import Dynamics, Step
 
 _LEAF, _SUM, _PRODUCT = range(3)
@@ -109,7 +116,7 @@ class Events:
         wanted = [*rates, *values, *seen, *tracked, *after, *outputs]
         self.program = Program(graph, graph.below(wanted))
         places = self.program.places
-        which = np.array([index[node] for nodes in changed for node in nodes], np.uint32)
+        which = np.array([index[node] for nodes in changed for node in nodes], np.int64)
         self.table = EventTable(
             offsets(actions),
             offsets(blocks),
@@ -235,7 +242,7 @@ def _separable_sums(
     Also, by variable, each (sum, factor, term) that reads it.
     """
     masks = supports(graph, roots)
-    separable = set()
+    separable: set[Node] = set()
     for node in graph.below(roots):
         op, operands = graph.ops[node], graph.operands[node]
         scales = op == Op.MUL and not graph.values.keys().isdisjoint(operands)

@@ -1,4 +1,4 @@
-"""The chains that stand for a task: of all its states, or of the likeliest, which bound its value."""
+"""The chains that stand for a task: of all its states, or of the likeliest."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -13,11 +13,7 @@ from rarely._jit import Floats
 from rarely._solver._ordering import Ordering, TooLargeError
 from rarely.markov import Chain
 from rarely.markov._moves import Moves
-from rarely.models.language._analysis import sliced
-from rarely.models.language._graph import FALSE, Graph, Node
-from rarely.models.language._machine import Op
-from rarely.models.language._program import Program, evaluate
-from rarely.models.language._rules import Rules
+from rarely.models.language import FALSE, Graph, Node, Op, Program, Rules, evaluate, sliced
 from rarely.models.listing._dynamics import Dynamics
 from rarely.models.listing._projection import truncation
 from rarely.models.listing._search import OUTSIDE, SmallSystem
@@ -45,14 +41,6 @@ class Listings:
             roots += graph.variables  # a move of any of them may end the path
         self.rules, self.graph, self.task = sliced(rules, graph, roots), graph, task
 
-    def dynamics(self, graph: Graph) -> tuple[Dynamics, Task]:
-        """The rules and the task made ready for small systems and paths, in a branch of the graph."""
-        task = self.task
-        dynamics = Dynamics(self.rules, graph, [task.cost, task.stop])
-        return dynamics, task._replace(
-            cost=dynamics.equal[task.cost], stop=dynamics.equal[task.stop]
-        )
-
     def whole(self, effort: float = 1.0) -> Listing:
         """All the states that matter."""
         graph, task = self.graph.branch(), self.task
@@ -69,9 +57,9 @@ class Listings:
 
     def truncated(self) -> Iterator[Listing]:
         """Ever more of the likeliest states. The last state stands for all the others."""
-        dynamics, task = self.dynamics(self.graph.branch())
+        dynamics = Dynamics(self.rules, self.graph.branch())
         for states in _TRUNCATIONS:
-            system = truncation(dynamics, task, states)
+            system = truncation(dynamics, self.task, states)
             chain = _chain(system)
             if not system.is_true or self.work(chain) > _TRUNCATION_WORK:
                 return
@@ -89,7 +77,7 @@ class Listings:
 
 
 def _chain(system: SmallSystem) -> Chain:
-    """The cells, and two absorbing states: for the paths that are lost, and for those that leave."""
+    """The cells, and two absorbing states: for paths that are lost, and for those that leave."""
     size = len(system.keys)
     cells = np.arange(size + 2)
     target = np.where(system.target == OUTSIDE, size + 1, system.target)

@@ -13,14 +13,11 @@ import numpy as np
 
 from rarely._jit import Floats
 from rarely._logs import log_sum
-from rarely.models.language._analysis import bits, cone_of_influence
-from rarely.models.language._graph import Node
-from rarely.models.language._machine import Op
-from rarely.models.language._program import Program
+from rarely.models.language import Node, Op, Program, bits, cone_of_influence
 from rarely.models.listing._clauses import clauses, distance
-from rarely.models.listing._coordinates import Group, Probes, summed_groups
+from rarely.models.listing._coordinates import CROWD, Group, Probes, like_groups, summed_groups
 from rarely.models.listing._dynamics import Dynamics
-from rarely.models.listing._search import Sample, SmallSystem, explore
+from rarely.models.listing._search import Sample, SmallSystem, cell_key, explore
 from rarely.models.listing._task import Task
 from rarely.models.listing._values import is_affordable, joined, log_escape, log_values, reflected
 
@@ -33,20 +30,18 @@ _MOST_FEATURES, _MOST_SUBSYSTEMS = 12, 100
 _WEAK = 1.0  # an influence, as the change in ln of a rate
 _UNSAMPLED = 10.0  # by which ln of a state's weight is less if only the search has found it
 
-import os
-import time
-
-T0 = [time.time()]
-
-
-def say(x):
-    if os.environ.get("DBG"):
-        print(f"   {time.time() - T0[0]:5.2f} {x}")
-
 
 def truncation(dynamics: Dynamics, task: Task, states: int) -> SmallSystem:
-    """The chain on about so many of the likeliest states."""
-    return explore(dynamics, task, dynamics.graph.variables, states, None, _spread(dynamics, task))
+    """The chain on about so many of the likeliest states.
+
+    The search also spreads over all states of the variables that are in no crowd, if some are.
+    """
+    variables, spread = dynamics.graph.variables, _spread(dynamics, task)
+    if crowds := {i for group in summed_groups(dynamics, []) if len(group) >= CROWD for i in group}:
+        spread.append(
+            cell_key(dynamics, [x for i, x in enumerate(variables) if i not in crowds], [0])
+        )
+    return explore(dynamics, task, variables, states, None, spread)
 
 
 def _spread(dynamics: Dynamics, task: Task) -> list[Node]:
@@ -59,7 +54,8 @@ def _spread(dynamics: Dynamics, task: Task) -> list[Node]:
 
 def _subsystems(dynamics: Dynamics) -> list[list[Node]]:
     """Sets of variables on which no others bear, and that together hold all."""
-    graph, cones, covered = dynamics.graph, [], 0
+    graph, covered = dynamics.graph, 0
+    cones: list[int] = []
     for i, variable in enumerate(graph.variables):
         if variable in dynamics.changed and not covered >> i & 1:
             cone = cone_of_influence(dynamics.rules, graph, [variable])
@@ -99,28 +95,30 @@ class Projections:
     def probes(self) -> Probes:
         return Probes(self.dynamics, self._likeliest.sample.states, self._rng)
 
-    def _log_values(self, system: SmallSystem) -> Floats:
-        """By cell at time 0, if a path that leaves the cells earns no more."""
-        task = self.task
-        times = np.unique([0, task.begin, task.end])
-        return log_values(system, task, times)[:, 0]
-
     @cached_property
     def log_bound(self) -> float:
-        """ln of a lower bound of the value, which owes nothing to the choice of coordinates."""
+        """ln of a lower bound of the value: from the likeliest states, or from the finest cells.
+
+        The first owes nothing to the choice of coordinates.
+        """
+        systems = [self._likeliest, *([] if self.is_cycle else [joined(self.finest[0])])]
+        solvable = (x for x in systems if x.is_true and is_affordable(x, self.task))
+        logs = (log_values(x, self.task)[x.starts, 0].max() for x in solvable)
+        return max(logs, default=-math.inf)
+
+    @property
+    def is_impossible(self) -> bool:
+        """Whether the likeliest states are all that can be reached, and no cost is among them."""
         system = self._likeliest
-        if not (system.is_true and is_affordable(system, self.task)):
-            return -math.inf
-        return float(self._log_values(system)[system.starts[0]])
+        return system.is_true and system.is_complete and not system.cost.any()
 
     def fits(self, system: SmallSystem, share: float = _FITS) -> bool:
         """Whether paths that leave the cells add only this share, were they as good as the best."""
         escape = log_escape(system, self.task) if is_affordable(system, self.task) else 0.0
-        say(f"fits? {len(system.keys)} {escape / 2.3:.1f}")
         if not -math.inf < escape < math.log(share):
             return escape == -math.inf
-        logs = self._log_values(system)
-        return bool(escape + logs.max() < log_sum(logs[system.starts]) + math.log(share))
+        logs = log_values(system, self.task)
+        return bool(escape + logs.max() < log_sum(logs[system.starts, 0]) + math.log(share))
 
     @cached_property
     def finest(self) -> tuple[list[SmallSystem], bool]:
@@ -167,8 +165,10 @@ class Projections:
 
     @property
     def features(self) -> list[Node]:
-        """The whole cost's distance, and the coordinates that bear most on it."""
-        return list(dict.fromkeys(self._whole.coordinates(_MOST_FEATURES)))[:_MOST_FEATURES]
+        """The whole cost's distance, what bears most on it, and the sums downstream of that."""
+        ranked = self._whole.coordinates(_MOST_FEATURES)[:_MOST_FEATURES]
+        sums = self.dynamics.downstream([x for x in ranked if x in self.dynamics.changed])
+        return list(dict.fromkeys([*ranked, *sums]))
 
     def leaves_out_little(self, counts: Sequence[int]) -> bool:
         """Whether only weak influences are left out, if so many groups are kept by clause."""
@@ -178,7 +178,7 @@ class Projections:
     def costliest(self, count: int) -> Floats:
         """The states from which most is still to be earned, of those that a path might visit."""
         system = reflected(joined(self.finest[0]))
-        logs = np.where(system.is_credible, self._log_values(system), -np.inf)
+        logs = np.where(system.is_credible, log_values(system, self.task)[:, 0], -np.inf)
         return system.sample.states[
             np.argsort(-logs, kind="stable")[: min(count, np.isfinite(logs).sum())]
         ]
@@ -208,9 +208,11 @@ class _Clause:
         """The groups of variables with their influence, from the greatest down."""
         graph, probes = self._dynamics.graph, self._owner.probes
         summed = filter(set(self._variables).issuperset, summed_groups(self._dynamics, self._roots))
-        groups = list(dict.fromkeys([*summed, *self._symmetric]))
         read = graph.reads(self._roots)
         direct = tuple(i for i in self._variables if graph.variables[i] in read)
+        groups = list(
+            dict.fromkeys([*summed, *like_groups(self._dynamics, direct), *self._symmetric])
+        )
         return probes.ranked(groups, direct)
 
     def coordinates(self, count: int) -> list[Node]:

@@ -15,9 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rarely._jit import Bools, Floats, Ints, internal, kernel, stream
-from rarely.models.language._analysis import ranges
-from rarely.models.language._graph import Node
-from rarely.models.language._machine import Machine, Op, assign, refresh
+from rarely.models.language import Machine, Node, Op, assign, ranges, refresh
 from rarely.models.listing._dynamics import Dynamics
 from rarely.models.listing._events import Events, EventTable, fire
 from rarely.models.listing._task import Task
@@ -26,7 +24,8 @@ OUTSIDE = -1  # where a move leads that leaves the cells
 _MOVES_A_CELL = 12  # on average, that a budget of cells allows
 _MOST_VALUES = 5_000_000  # cells × variables
 _STEP_COST = 0.1  # of even the likeliest move, so that the search does not follow it for ever
-_NOVELTY = 0.85  # the part of a path's cost that is waived if it is the best to a pair of values
+# The part of a path's cost that is waived if it is the best to a value, or to a pair of values.
+_NEW_VALUE, _NEW_PAIR = 0.97, 0.8
 _CROWDING = 0.05  # by which that waiver shrinks with each use
 _BUCKETS, _BUCKETS_A_UNIT = 2**16, 16  # of the priority queue
 _PAIR_SLOTS = 2**18
@@ -53,8 +52,8 @@ class Sample(NamedTuple):
 class SmallSystem(NamedTuple):
     """A chain on cells, without its self-loops."""
 
-    keys: Floats
     sample: Sample  # a state of each cell
+    keys: Floats
     cost: Floats  # averaged over the cell, as are the next two
     stop: Floats
     stay: Floats  # in discrete time, the probability of staying
@@ -78,15 +77,15 @@ class SmallSystem(NamedTuple):
         return self.sample.log_weights > -_NEVER
 
 
-def _cell_key(dynamics: Dynamics, coordinates: Sequence[Node], seed: Sequence[int]) -> Node:
+def cell_key(dynamics: Dynamics, coordinates: Sequence[Node], seed: Sequence[int]) -> Node:
     """A hash of the coordinates: a random linear form, whose values a float holds exactly."""
     rng, rules, graph = np.random.default_rng(seed), dynamics.rules, dynamics.graph
     largest = max(_USUAL_SIZE, 4 * max(map(abs, rules.start)))
-    terms = [graph.number(rng.integers(2**50, 2**51))]
+    terms = [graph.number(int(rng.integers(2**50, 2**51)))]
     for node, (low, high) in zip(coordinates, ranges(rules, graph, coordinates), strict=True):
         size = max(-low, high, 1)
-        top = 2**50 // (len(coordinates) * (size if size < 2**27 else largest)) + 2
-        terms.append(graph.apply(Op.MUL, graph.number(rng.integers(top // 2, top)), node))
+        top = int(2**50 / len(coordinates) / (size if size < 2**27 else largest)) + 2
+        terms.append(graph.apply(Op.MUL, graph.number(int(rng.integers(top // 2, top))), node))
     return graph.join(Op.ADD, terms)
 
 
@@ -103,7 +102,7 @@ def explore(
 
     `seed` is that of the cells' keys.
     """
-    keys = [_cell_key(dynamics, coordinates, [seed, k]) for k in range(2)]
+    keys = [cell_key(dynamics, coordinates, [seed, k]) for k in range(2)]
     graph = dynamics.graph.branch()
     watched, outputs = (
         [*keys, *task.losses(graph)],
@@ -125,7 +124,7 @@ def explore(
         np.zeros(table_size(len(states))),
         np.full(_BUCKETS, -1),
         np.empty(len(moves), np.int64),
-        np.full(_PAIR_SLOTS, np.inf),
+        np.append(0, np.full(_PAIR_SLOTS - 1, np.inf)),
         machine.r[events.table.tracked],
         np.zeros(_MOST_PARTNERS, np.int64),
         np.empty(len(events.table.tree) + len(task.start), np.int64),
@@ -163,12 +162,15 @@ def _aggregated(
     exits = np.bincount(source[kept], rate, size)[cell[:given]]
     weights = np.exp(sample.log_weights[:given] - sample.log_weights[:given].max())
     cost = np.nan_to_num(found[:, _COST], posinf=0).clip(0)  # a wrong one is reported by a path
+    cost, stop, stay = (
+        np.bincount(cell, share * x).astype(float) for x in (cost, found[:, _STOP], stay)
+    )
     return SmallSystem(
-        keys,
         Sample(sample.states[first], tops),
-        np.bincount(cell, share * cost),
-        np.bincount(cell, share * found[:, _STOP]),
-        np.bincount(cell, share * stay),
+        keys,
+        cost,
+        stop,
+        stay,
         source[kept],
         target[kept],
         rate,
@@ -186,7 +188,7 @@ def table_size(count: int) -> int:
 
 
 @internal
-def slot_of(table: Floats, key: float) -> int:
+def slot_of(table: Floats, key: float) -> np.uint64:
     """Where `key` is in a hash table, or else the free slot for it, which holds 0."""
     last = np.uint64(len(table) - 1)
     slot = (np.uint64(np.int64(key)) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32) & last
@@ -199,7 +201,7 @@ class _Search(NamedTuple):
     seen: Floats  # a hash table of the cells
     heads: Ints  # by priority, the last move that waits to be followed
     links: Ints  # by move, the one that waits before it
-    waivers: Floats  # by the hash of a pair of values, about the least cost of a path to it
+    waivers: Floats  # by the hash of a pair of values, from the best path to it; slot 0 has none
     usual: Floats  # the tracked values at the start
     partners: Ints  # hashes of the unusual values in the present state
     work: Ints
@@ -270,8 +272,8 @@ def _search(
             moves[made, _RATE], moves[made, _MOVE_COST] = rate, cost
             goes_on = not (moves[made, _EARLY] and moves[made, _LATE])
             if event and goes_on and not search.seen[slot_of(search.seen, key)]:
-                priority = cost - _NOVELTY * _waiver(table, r, event, cost, search, partners)
-                place = int(min(max(priority * _BUCKETS_A_UNIT, 0.0), _BUCKETS - 1.0))
+                waiver = _waiver(table, r, event, cost, search, partners)
+                place = int(min(max((cost - waiver) * _BUCKETS_A_UNIT, 0.0), _BUCKETS - 1.0))
                 search.links[made], search.heads[place] = search.heads[place], made
                 bucket = min(bucket, place)
             made += 1
@@ -289,16 +291,13 @@ def _hashed(index: int, value: float) -> int:
 def _waiver(
     table: EventTable, r: Floats, event: int, cost: float, search: _Search, partners: int
 ) -> float:
-    """The greatest of the least costs of a path to a value or a pair that this event brings."""
-    waivers, best = search.waivers, -1
+    """The greatest waiver for a value or a pair that this event brings, at this `cost`."""
+    waivers, best = search.waivers, 0
     for k in range(table.effects_of[event], table.effects_of[event + 1]):
         own = _hashed(table.effects[k, 0], r[table.effects[k, 1]])
         for j in range(partners + 1):
             slot = (own + (search.partners[j] if j < partners else 0)) & (_PAIR_SLOTS - 1)
-            waivers[slot] = min(waivers[slot], cost)
-            if best < 0 or waivers[slot] > waivers[best]:
-                best = slot
-    if best < 0:
-        return 0.0
+            waivers[slot] = min(waivers[slot], cost * (_NEW_PAIR if j < partners else _NEW_VALUE))
+            best = slot if waivers[slot] > waivers[best] else best
     waivers[best] -= _CROWDING
-    return max(waivers[best], 0.0)
+    return waivers[best]

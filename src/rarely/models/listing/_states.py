@@ -8,7 +8,7 @@ import numpy as np
 
 from rarely._jit import Floats, Ints
 from rarely.markov._chain import Chain
-from rarely.models.language._rules import Variable
+from rarely.models.language import Variable
 
 _BLOCK_VALUES = 2**18
 

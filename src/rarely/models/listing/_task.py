@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-from rarely.models.language._graph import FALSE, Graph, Node
-from rarely.models.language._machine import Op
+from rarely.models.language import FALSE, Graph, Node, Op
 
 
 class Reward(IntEnum):

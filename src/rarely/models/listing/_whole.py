@@ -9,10 +9,7 @@ import scipy
 from rarely._jit import Floats, Ints, internal, kernel
 from rarely._solver._ordering import TooLargeError
 from rarely._sparse import MAX_STATES, MAX_TRANSITIONS
-from rarely.models.language._graph import Graph, Node
-from rarely.models.language._machine import execute
-from rarely.models.language._program import Program
-from rarely.models.language._rules import UNBOUNDED, Rules, offsets
+from rarely.models.language import UNBOUNDED, Graph, Node, Program, Rules, execute, offsets
 from rarely.models.listing._states import ListedChain, Packing, States
 
 _MAX_KEY_BYTES = 2**29

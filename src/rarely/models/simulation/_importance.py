@@ -1,9 +1,9 @@
 """The importance function γ̂(state, time), as kernels look it up.
 
-    ln γ̂ = ln Σ F(cell, time) + Σ θ(feature, distance, time).
+    ln γ̂ = ln Σ F(cell, time) + Σ θ(feature, distance).
 
 F is the value in a clause's small system, and ln F is linear between the times of a grid. The
-learnt terms θ are tables, which are bilinear in time and in the root of the distance to the target.
+learnt terms θ are tables, which are piecewise linear in the root of the distance to the target.
 """
 
 import math
@@ -14,10 +14,10 @@ import numpy as np
 
 from rarely._jit import Floats, Ints, internal, kernel
 from rarely._logs import log_sum
+from rarely._solver._backward import NEGLIGIBLE
 from rarely.models.listing._search import SmallSystem, slot_of, table_size
 from rarely.models.listing._task import Task
 from rarely.models.listing._values import (
-    NEGLIGIBLE,
     is_affordable,
     joined,
     log_values,
@@ -25,7 +25,7 @@ from rarely.models.listing._values import (
     time_grid,
 )
 
-LEVEL_KNOTS, TIME_KNOTS = 8, 3
+LEVEL_KNOTS = 8
 # How ln F falls over a span at whose end F is 0. In continuous time it falls as a power.
 _FALL, _FALL_IN_STEPS = 2.0, 8.0
 
@@ -36,7 +36,7 @@ class Importance(NamedTuple):
     starts: Ints  # by clause, the start's cell
     keys: Floats  # a hash table of the cells' keys
     cells: Ints  # the cell of each slot
-    terms: Floats = np.zeros((0, LEVEL_KNOTS * TIME_KNOTS))  # a row for each value of a feature
+    terms: Floats = np.zeros((0, LEVEL_KNOTS))  # a row for each value of a feature
     rows: Floats = np.zeros((0, 3))  # by feature: its value 0's row, its first row and its last
     levels: Floats = np.zeros(0)  # by row of the first feature, the distance, its place among knots
 
@@ -44,6 +44,10 @@ class Importance(NamedTuple):
     def log_start(self) -> float:
         """ln Σ F at the start."""
         return float(log_sum(self.logs[self.starts, 0])) if len(self.starts) else 0.0
+
+    def rows_of(self, features: Floats) -> Ints:
+        """The rows of the terms, for values with a feature in each column."""
+        return np.clip(self.rows[:, 0] + features, *self.rows[:, 1:].T).astype(int)
 
 
 def flat(task: Task) -> Importance:
@@ -101,18 +105,11 @@ def row_of(importance: Importance, feature: int, value: float) -> int:
 
 
 @internal
-def learnt(importance: Importance, rows: Ints, time: float) -> float:
+def learnt(importance: Importance, rows: Ints) -> float:
     """Σ θ over these rows."""
-    depth = importance.levels[rows[0]]
-    age = time / importance.times[-1] * (TIME_KNOTS - 1.001)
-    i, j = int(depth), int(age)
-    deeper, older, k = depth - i, age - j, j * LEVEL_KNOTS + i
     terms, total = importance.terms, 0.0
-    for row in rows:
-        term = terms[row, k] + deeper * (terms[row, k + 1] - terms[row, k])
-        if older:
-            later = terms[row, k + LEVEL_KNOTS]
-            later += deeper * (terms[row, k + LEVEL_KNOTS + 1] - later)
-            term += older * (later - term)
-        total += term
+    level = importance.levels[rows[0]] if len(rows) else 0.0
+    knot = int(level)
+    for row in rows[1:]:
+        total += terms[row, knot] + (level - knot) * (terms[row, knot + 1] - terms[row, knot])
     return total

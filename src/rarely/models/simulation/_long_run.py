@@ -6,8 +6,10 @@ visited. A model that has none gets a window of time in place of a cycle, after 
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
+from operator import and_
 
 import numpy as np
 
@@ -16,17 +18,15 @@ from rarely._sampling import Sampler
 from rarely._summary import Batch, Summary
 from rarely._workers import Draw
 from rarely.markov._cycles import Quotient
-from rarely.models.language._graph import FALSE, TRUE, Node
-from rarely.models.language._machine import Op
+from rarely.models.language import FALSE, TRUE, Node, Op
 from rarely.models.listing._task import Reward, Task
-from rarely.models.simulation._paths import CUT, DWELL, JUMPS, STATE, STEPS
+from rarely.models.simulation._paths import DWELL, JUMPS, STATE
 from rarely.models.simulation._simulation import Simulation
 from rarely.models.simulation._walker import EndlessError
 
 _FIRST_LOOK, _RECORDED = 40_000, 8_000_000  # steps of a plain path; and the most × variables
-_LONGEST_CYCLE = 4000  # steps, on average
+_RETURNS = 5  # to a regeneration state, in each quarter of that first path
 _SHORT = 8000  # steps to a target that need no cycles
-_TRIALS = 32  # paths that show how long cycles are
 _CORRELATED = 0.2  # an autocorrelation that noise does not explain
 _LAGS = 40  # correlation times that a plain path must span
 _BURN_IN = 3  # correlation times
@@ -38,48 +38,52 @@ _RARE_SHARE = 0.85  # of the squared error, that goes to the rare one of the two
 
 def long_run(simulation: Simulation, cost: Node) -> Quotient:
     """A cycle's cost over its length."""
-    start, graph = simulation.dynamics.rules.start, simulation.dynamics.graph
-    path = _plain_path(simulation, FALSE, _FIRST_LOOK)
-    state = _regeneration_state(simulation, path, FALSE)
-    if state is None:
-        window = _window(simulation, Task(start, Reward.RUNNING, cost))
-        earned = _over(simulation.sampler(window), [math.log(window.end - window.begin)])
-        return Quotient([], partial(_over, earned))
-    cycle = Task(state, Reward.RUNNING, cost, graph.at(state), spares_start=True)
-    if state != start:  # it may settle elsewhere on the way
-        way = Task(start, Reward.RUNNING, TRUE, cycle.stop)
-        simulation.check_ends(simulation.projections(way))
+    whole = Task(simulation.dynamics.rules.start, Reward.RUNNING, cost)
+    cycle = _cycle(simulation, whole, _plain_path(simulation, FALSE, _FIRST_LOOK))
+    earned = simulation.sampler(cycle)
+    if cycle.begin:
+        return Quotient([], partial(_over, _over(earned, [math.log(cycle.end - cycle.begin)])))
     duration = simulation.sampler(cycle._replace(cost=TRUE))
-    return Quotient([duration], partial(_over, simulation.sampler(cycle)), 1 - _RARE_SHARE)
+    return Quotient([duration], partial(_over, earned), 1 - _RARE_SHARE)
 
 
 def until(simulation: Simulation, target: Node, cost: Node) -> Quotient:
-    """The cost before the cycles, and then a cycle's cost over its chance of entering the target."""
-    start, graph = simulation.dynamics.rules.start, simulation.dynamics.graph
-    whole = Task(start, Reward.RUNNING, cost, target)
+    """The cost before the cycles, and then a cycle's cost over its chance of a hit."""
+    rules, graph = simulation.dynamics.rules, simulation.dynamics.graph
+    whole = Task(rules.start, Reward.RUNNING, cost, target)
     paths = sorted((_plain_path(simulation, target, _FIRST_LOOK) for _ in range(3)), key=len)
-    is_long = len(paths[1]) > _SHORT
-    state = _regeneration_state(simulation, paths[2], target) if is_long else None
-    if state is None and len(paths[0]) < len(paths[2]) or not is_long:  # paths end soon enough
+    is_cut = len(paths[0]) == len(paths[2])
+    if len(paths[1]) < _SHORT or not (is_cut or _regeneration_state(paths[2], rules.start)):
+        simulation.check_ends(whole)
         return Quotient([], partial(_over, simulation.sampler(whole)))
-    if state is None:
-        window = _window(simulation, Task(start, Reward.HIT, target))
-        entering = window._replace(stop=target)
-        cycle = whole._replace(begin=window.begin, end=window.end)
-        way = whole._replace(end=window.begin)
+    cycle = _cycle(simulation, whole, paths[2])
+    entering = cycle._replace(reward=Reward.HIT, cost=target)
+    if cycle.begin:  # a step that is paid for at one time arrives at the next
+        entering = entering._replace(begin=cycle.begin + (not rules.continuous))
+        way = whole._replace(end=cycle.begin)
         arriving = way._replace(reward=Reward.FINAL, cost=TRUE)
     else:
-        back = graph.at(state)
-        either = graph.apply(Op.OR, back, target)
-        entering = Task(state, Reward.HIT, target, back, spares_start=True)
-        cycle = Task(state, Reward.RUNNING, cost, either, spares_start=True)
-        way = whole._replace(stop=either)
-        arriving = Task(start, Reward.HIT, back, target)
+        entering = entering._replace(stop=graph.at(cycle.start))
+        way = whole._replace(stop=cycle.stop)
+        arriving = whole._replace(reward=Reward.HIT, cost=entering.stop)
     divisor, later = simulation.sampler(entering), simulation.sampler(cycle)
-    if state == start:
+    if cycle.spares_start and cycle.start == whole.start:
         return Quotient([divisor], partial(_over, later), _RARE_SHARE)
     first = simulation.sampler(way).draw, simulation.sampler(arriving).draw
     return Quotient([divisor], partial(_joined, *first, later), _RARE_SHARE)
+
+
+def _cycle(simulation: Simulation, whole: Task, path: Floats) -> Task:
+    """`whole` from a regeneration state until it is back, or else within a window of time."""
+    graph, state = simulation.dynamics.graph, _regeneration_state(path, whole.start)
+    if state is None:
+        return _window(simulation, whole)
+    stop = graph.apply(Op.OR, graph.at(state), whole.stop)
+    cycle = whole._replace(start=state, stop=stop, spares_start=True)
+    simulation.check_ends(cycle._replace(cost=TRUE))
+    if state != whole.start:  # it may settle elsewhere on the way
+        simulation.check_ends(whole._replace(cost=TRUE, stop=stop))
+    return cycle
 
 
 def _over(sampler: Sampler, log_divisors: list[float]) -> Sampler:
@@ -110,33 +114,30 @@ def _plain_path(simulation: Simulation, stop: Node, steps: int) -> Floats:
     start = simulation.dynamics.rules.start
     steps = min(steps, max(_RECORDED // (STATE + len(start)), 2 * _SHORT))
     task = Task(start, Reward.RUNNING, FALSE, stop)
-    run = simulation.plain(task, np.array([start]), steps - 1, steps)
+    run = simulation.plain(task, steps - 1, steps)
     return run.records[: run.tally[JUMPS]]
 
 
-def _regeneration_state(simulation: Simulation, path: Floats, stop: Node) -> list[int] | None:
-    """The state that the later half of `path` visits most, if its cycles are short."""
-    dynamics = simulation.dynamics
-    counts = Counter(map(bytes, path[len(path) // 2 :, STATE:]))
-    [(busiest, most)], start = counts.most_common(1), np.array(dynamics.rules.start, float)
-    chosen = start if 2 * counts[bytes(start)] > most else np.frombuffer(busiest)
-    state = chosen.astype(int).tolist()
-    cycle = Task(state, Reward.HIT, stop, dynamics.graph.at(state), spares_start=True)
-    tally = simulation.plain(cycle, np.tile(state, (_TRIALS, 1)), 10 * _LONGEST_CYCLE).tally
-    return None if tally[CUT] or tally[STEPS] > _TRIALS * _LONGEST_CYCLE else state
+def _regeneration_state(path: Floats, start: Sequence[float]) -> list[float] | None:
+    """The state that all later parts of `path` visit most, or else `start`, if that is often."""
+    parts = np.array_split(path[len(path) // 4 :, STATE:], 3)
+    counts = reduce(and_, (Counter(map(tuple, part.tolist())) for part in parts))
+    [(busiest, most)] = counts.most_common(1) or [((), 0)]
+    if most < _RETURNS:
+        return None
+    return list(start if 2 * counts[tuple(start)] > most else busiest)
 
 
 def _window(simulation: Simulation, task: Task) -> Task:
-    """`task` from a time by which the model has forgotten its start, for a while."""
+    """`task` for a while after a burn-in, in which the model forgets its start."""
     rules = simulation.dynamics.rules
-    stop = task.cost if task.reward == Reward.HIT else FALSE
     for steps in (_FIRST_LOOK, 4 * _FIRST_LOOK, 32 * _FIRST_LOOK):
-        path = _plain_path(simulation, stop, steps)
+        path = _plain_path(simulation, task.stop, steps)
         span, memories = path[:, DWELL].sum(), _memories(path)
         if memories.max() < span / _LAGS:
             break
     if memories.max() > span / 8:
-        name = rules.variables[memories.argmax()].name
+        name = rules.variables[int(memories.argmax())].name
         raise EndlessError(f"it returns to no state often, and {name} does not settle")
 
     def from_time(time: float) -> Task:
@@ -148,7 +149,8 @@ def _window(simulation: Simulation, task: Task) -> Task:
         return task._replace(begin=begin, end=begin + begin / _WINDOWS)
 
     window = from_time(_BURN_IN * memories.max())
-    settled = simulation.settling_time(window)
+    hits = window._replace(reward=Reward.HIT, cost=task.stop, stop=FALSE, begin=0)
+    settled = simulation.settling_time(hits if task.stop else window)
     if settled < max(window.begin, _LONGEST_BURN_IN * span / len(path)):
         return from_time(max(window.begin, settled))
     window = from_time(_BURN_IN * window.begin)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rarely._jit import Floats, Ints, internal, kernel
-from rarely.models.language._machine import Machine, assign, refresh
+from rarely.models.language import Machine, assign, refresh
 from rarely.models.listing._events import EventTable, fire, random
 from rarely.models.listing._task import Reward
 from rarely.models.simulation._importance import Importance, cell_of, learnt, log_value, row_of
@@ -62,7 +62,7 @@ class Controls(NamedTuple):
 class Run(NamedTuple):
     """All that changes, so that a run can pause and go on."""
 
-    starts: Floats
+    start: Floats
     log_values: Floats  # by root
     paths: Floats  # a stack, whose top is under way
     tally: Ints
@@ -93,7 +93,7 @@ class Scene(NamedTuple):
 def advance(s: Scene, pause: int) -> int:
     """Run the roots' families one by one, depth first, until all have ended or `pause` steps."""
     run, tally, status = s.run, s.run.tally, ENDED
-    variables, clauses = run.starts.shape[1], len(s.cells)
+    variables, clauses = len(run.start), len(s.cells)
     while tally[STEPS] < pause:
         if not tally[ALIVE]:
             if tally[BORN] == len(run.log_values):
@@ -101,7 +101,7 @@ def advance(s: Scene, pause: int) -> int:
             for k in range(STATE):
                 run.paths[0, k] = 0.0
             for v in range(variables):
-                run.paths[0, STATE + v] = run.starts[tally[BORN] % len(run.starts), v]
+                run.paths[0, STATE + v] = run.start[v]
             for c in range(clauses):
                 run.paths[0, STATE + variables + c] = s.importance.starts[c]
             tally[ALIVE], tally[ROOT_STEPS] = 1, 0
@@ -189,7 +189,7 @@ def _step(s: Scene, path: Floats) -> int:
         log_guess = _log_guess(s, path, path[TIME])
     tilted = _tilt(s, path, log_guess) if len(s.cells) else 0.0
     if len(s.run.records):
-        _record(s, path, norm / total, slope, log_guess)
+        _record(s, path, norm, total, slope, log_guess)
     if not waits:
         path[TIME] = time + 1
     return _jump(s, path, total, tilted)
@@ -257,7 +257,7 @@ def _log_guess(s: Scene, path: Floats, time: float) -> float:
     for c in range(clauses):
         shares[c] /= total
     shares[-1] = top + math.log(total) if total > 1 else top
-    return shares[-1] + learnt(s.importance, s.rows[0], time) if s.rows.shape[1] else shares[-1]
+    return shares[-1] + learnt(s.importance, s.rows[0])
 
 
 @internal
@@ -323,7 +323,7 @@ def _tilt(s: Scene, path: Floats, log_guess: float) -> float:
         if tilted:
             ratio, rest = 0.0, 1.0
             for k in range(table.effects_of[event], table.effects_of[event + 1]):
-                c, value = np.int64(table.effects[k, 0]), r[table.effects[k, 1]]
+                c, value = int(table.effects[k, 0]), r[table.effects[k, 1]]
                 if c >= clauses:
                     s.rows[1, c - clauses] = row_of(importance, c - clauses, value)
                     continue
@@ -333,7 +333,7 @@ def _tilt(s: Scene, path: Floats, log_guess: float) -> float:
                 rest -= s.shares[c]
             ratio += max(rest, 0.0)
             if s.rows.shape[1]:
-                ratio *= math.exp(learnt(importance, s.rows[1], time) + log_sum - log_guess)
+                ratio *= math.exp(learnt(importance, s.rows[1]) + log_sum - log_guess)
                 for j in range(s.rows.shape[1]):
                     s.rows[1, j] = s.rows[0, j]
             if event < table.events_of[1] and r[table.watched[event, phase]]:  # it would be lost
@@ -404,7 +404,9 @@ def _pick(s: Scene, weights: Floats, first: int, last: int, total: float) -> int
 
 
 @internal
-def _record(s: Scene, path: Floats, dwell: float, slope: float, log_guess: float) -> None:
+def _record(
+    s: Scene, path: Floats, norm: float, total: float, slope: float, log_guess: float
+) -> None:
     """Reservoir sampling of the jumps."""
     run = s.run
     row = run.tally[JUMPS]
@@ -415,6 +417,6 @@ def _record(s: Scene, path: Floats, dwell: float, slope: float, log_guess: float
         record = run.records[row]
         for k in range(len(record)):
             record[k] = path[k]
-        record[DWELL], record[SLOPE], record[LOG_GUESS] = dwell, slope, log_guess
+        record[DWELL], record[SLOPE], record[LOG_GUESS] = norm / total, slope, log_guess
         for k in range(run.tilted.shape[1]):
-            run.tilted[row, k] = s.rates[1, k]
+            run.tilted[row, k] = s.rates[1, k] / norm

@@ -9,11 +9,11 @@ import numpy as np
 from rarely._jit import Floats
 from rarely._summary import Batch, Summary
 from rarely.models.listing._search import Sample
-from rarely.models.simulation._paths import ALIVE, BORN, CUT, DWELL, JUMPS, STATE, WEIGHT
+from rarely.models.simulation._paths import ALIVE, BORN, CUT, DWELL, JUMPS, STATE, STEPS, WEIGHT
 from rarely.models.simulation._walker import LONGEST_PATH, Walker
 
 ENOUGH = 30  # effective samples, from which a pilot's figures count
-_GOOD = 100  # effective samples, at which a pilot may stop
+GOOD = 100  # effective samples, at which a pilot may stop
 _LEAST_WORK = 1e7  # of a pilot, in the units of `Walker.work`
 _RECORDS, _RECORDED_VALUES = 20_000, 2_000_000
 _DEFENSIVE = 0.03  # steps of a path, on average
@@ -109,23 +109,20 @@ class Pilots:
             count = 2 + int(total.n * min(1, work / 4 / (spent + 1)))
             run = run._replace(log_values=np.full(count, -np.inf))
             run.tally[BORN] = 0
-            for steps in limited.running(run, self._rng):
+            for _ in limited.running(run, self._rng):
                 self._show(0)
                 spent = walker.work(run.tally)
                 if spent > 20 * work:
                     break
-            total += Summary.of(Batch(run.log_values[: run.tally[BORN]], steps - total.steps))
+            steps = run.tally[STEPS] - total.steps
+            total += Summary.of(Batch(run.log_values[: run.tally[BORN]], steps))
             self._show(int(run.tally[BORN]))
         kept = min(run.tally[JUMPS], size)
         log_scale = math.log((run.tally[JUMPS] + 1) / (kept + 1) / total.n)
         finished = not (run.tally[ALIVE] or run.tally[CUT])
         records = run.records[:kept], run.tilted[:kept]
         self.runs.append(Pilot(walker, total, finished, spent, *records, log_scale))
-        from rarely.models.listing._projection import say
 
-        say(
-            f"pilot c={len(walker.importance.starts)} f={len(walker.importance.rows)} t={walker.controls.tempering}: F0={walker.log_start() / 2.302585:.2f} v={total.value:.3g} n={total.n} ess={total.effective_samples:.1f} len={total.steps / total.n:.0f} cost={self.cost(self.runs[-1]):.2g} ns={spent / total.steps:.0f} fin={finished}"
-        )
         return self.runs[-1]
 
     def frozen(self) -> Walker:
@@ -142,7 +139,7 @@ class Pilots:
 
 def _needs_more(total: Summary, spent: float, work: float) -> bool:
     """Whether a pilot should go on. One that is good but for its long paths may take more work."""
-    if total.effective_samples > _GOOD:
+    if total.effective_samples > GOOD:
         return spent < _LEAST_WORK
     is_promising = total.n / 4 < total.effective_samples < 1.5 * ENOUGH
     return spent < work * (5 if is_promising else 1)

@@ -7,16 +7,16 @@ from functools import partial
 
 import numpy as np
 
-from rarely._jit import Floats
-from rarely._problem import Crude
+from rarely._logfloat import LogFloat
+from rarely._problem import Crude, never
 from rarely._sampling import Sampler
 from rarely._summary import Summary
-from rarely.models.language._graph import Node
+from rarely.models.language import Node
 from rarely.models.listing._dynamics import Dynamics
 from rarely.models.listing._projection import Projections
 from rarely.models.listing._task import Reward, Task
 from rarely.models.listing._values import settling_time
-from rarely.models.simulation._paths import Run
+from rarely.models.simulation._paths import STEPS, Run
 from rarely.models.simulation._pilots import ENOUGH, Pilots
 from rarely.models.simulation._tuning import Tuner
 from rarely.models.simulation._walker import LONGEST_PATH, EndlessError, Walker
@@ -49,22 +49,22 @@ class Simulation:
     def projections(self, task: Task) -> Projections:
         return Projections(self.dynamics, task, self.guesses, self.rng)
 
-    def plain(self, task: Task, starts: Floats, most: float, kept: int = 1) -> Run:
-        """Crude paths of `most` steps at most, with up to `kept` of their jumps."""
+    def plain(self, task: Task, most: float, kept: int = 1) -> Run:
+        """A crude path of `most` steps at most, with up to `kept` of its jumps."""
         walker = Walker.of(self.dynamics, task).controlled(most_age=most)
-        run = walker.new_run(len(starts), kept, starts)
-        for steps in walker.running(run, self.rng):  # noqa: B007
+        run = walker.new_run(1, kept)
+        for _ in walker.running(run, self.rng):
             self.show(0)
-        self.steps += steps
+        self.steps += int(run.tally[STEPS])
         return run
 
-    def check_ends(self, projections: Projections) -> None:
-        """Raise unless crude paths stop, from the states where that seems to take longest."""
-        task, show = projections.task, self.dynamics.rules.show
-        stopping = Task(task.start, Reward.HIT, task.stop)
+    def check_ends(self, task: Task) -> None:
+        """Raise unless crude paths stop, from where that seems to take longest."""
+        projections = self.projections(task)
         for state in () if self.crude else projections.costliest(_CHECKED):
-            if self.plain(stopping, state[None], LONGEST_PATH).log_values[0] < 0:
-                raise EndlessError(f"from the state {show(state):.200} it does not come back")
+            if self.plain(Task(state, Reward.HIT, task.stop), LONGEST_PATH).log_values[0] < 0:
+                where = self.dynamics.rules.show(state)
+                raise EndlessError(f"from the state {where:.200} it does not come back")
 
     def settling_time(self, task: Task) -> float:
         """By its small systems, when the mean cost of a task has come near its long run."""
@@ -86,11 +86,11 @@ class Simulation:
             return Sampler(walker, Crude(), step_cost=step_cost, ceiling=math.inf)
         projections, pilots = self.projections(task), Pilots(self.rng, self.show)
         Tuner(projections, pilots, self.rel_error).tune()
-        if task.reward == Reward.RUNNING and task.end == math.inf:
-            self.check_ends(projections)
         totals, best = [pilot.total for pilot in pilots.runs], pilots.best
         self.samples += sum(total.n for total in totals)
         self.steps += sum(total.steps for total in totals)
+        if not best.total.hits and projections.is_impossible:
+            return never(None)
         if not best.finished and task.end == math.inf:
             raise EndlessError("its paths go on and on")
         if not best.total.hits:
@@ -106,14 +106,14 @@ class Simulation:
 
 
 def _review(pilots: list[Summary], log_bound: float, total: Summary) -> str | None:
-    """A warning if the result is below a sure bound, or far below a pilot, which is unbiased too."""
+    """A warning if the result is below a lower bound, or far below a pilot, which is unbiased."""
     advice = "Pass a guess of your own to Splitting, or check a smaller model with exact()."
     if not total.hits:
         return None
     high = total.value.log + _FAR * total.cautious_error
     if log_bound > high:
         return (
-            f"The likeliest states alone give {math.exp(min(log_bound - total.value.log, 700)):.3g} "
+            f"The likeliest states alone give {LogFloat.from_log(log_bound) / total.value:.3g} "
             f"times this value, so the tuned scheme misses a way to the target. {advice}"
         )
     # Whatever its variance, a run is 1,000 times too high at most once in 1,000.

@@ -3,28 +3,30 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from rarely.models.language._analysis import ranges
-from rarely.models.language._program import Program
+import numpy as np
+
+from rarely.models.language import Program, ranges
 from rarely.models.listing._projection import Projections
-from rarely.models.listing._search import SmallSystem
+from rarely.models.listing._search import Sample, SmallSystem
 from rarely.models.listing._task import Reward
 from rarely.models.simulation._importance import solved
 from rarely.models.simulation._learning import improved, with_features
 from rarely.models.simulation._paths import STATE
-from rarely.models.simulation._pilots import ENOUGH, Pilot, Pilots
+from rarely.models.simulation._pilots import ENOUGH, GOOD, Pilot, Pilots
 from rarely.models.simulation._walker import Walker
 
 # Work is counted as by `Walker.work`.
-_CRUDE_WORK, _PILOT_WORK, _LEARNING_WORK, _MOST_WORK = 2e7, 3e8, 3e8, 6e9
+_CRUDE_WORK, _PILOT_WORK, _LEARNING_WORK = 2e7, 3e8, 3e8
+_USUAL_WORK, _MOST_WORK = 5e9, 1.2e10  # of all tuning; the more where the final run will be long
 _CHEAP = 5e8  # a final run that needs no more tuning
 _NOT_RARE = 0.01  # of the most that a path can earn
 _FINE_CELLS, _COARSE_CELLS = 40_000, 400
 _SAMPLED = 20_000  # states over which a small system is averaged
 _AVERAGINGS, _TURNS = 3, 10
+_WORSE = 10  # times the cost, at which a step of learning is undone
+_AGREES = 0.1  # a shortfall of a pilot that chance explains
 _MOST_EVENTS = 200  # for learning
-_MOST_VARIANCE = 30  # relative, of a scheme that is sound
-
-from rarely.models.listing._projection import say
+_SOUND, _EVEN = 30, 3  # samples for an effective one: in a sound scheme, and one not to be bettered
 
 
 class Tuner:
@@ -45,8 +47,7 @@ class Tuner:
             return
         systems, sees_all = projections.finest
         pilots.log_bound = projections.log_bound
-        say(f"bound {pilots.log_bound / 2.302585:.2f} sees_all {sees_all}")
-        if self._is_sound(self._try(systems)) and sees_all:
+        if projections.is_impossible or (self._is_sound(self._try(systems)) and sees_all):
             return
         self.average(projections.affordable(_FINE_CELLS, projections.fits), _FINE_CELLS)
         if self._is_worthwhile():
@@ -68,8 +69,7 @@ class Tuner:
 
     def average(self, kept: Sequence[int], cells: int) -> list[SmallSystem]:
         """Try the systems that keep so many groups, each averaged over the pilot of the last."""
-        samples = []
-        say(f"kept {kept[:5]}")
+        samples: list[Sample] = []
         for _ in range(_AVERAGINGS):
             systems = self._projections.keeping(kept, cells, samples)
             pilot = self._try(systems)
@@ -79,7 +79,6 @@ class Tuner:
         return systems
 
     def _try(self, systems: Sequence[SmallSystem]) -> Pilot | None:
-        say(f"solving {sum(len(s.keys) for s in systems)}")
         importance = solved(systems, self._task, self._dynamics.rules.continuous)
         if importance is None:
             return None
@@ -103,9 +102,8 @@ class Tuner:
                 break
             pilot = pilots.run(walker, _PILOT_WORK)
             best = min(reversed(pilots.runs[first:]), key=pilots.cost)
-            if best.total.effective_samples > ENOUGH and pilots.cost(pilot) > 10 * pilots.cost(
-                best
-            ):
+            is_telling = best.total.effective_samples > ENOUGH
+            if is_telling and pilots.cost(pilot) > _WORSE * pilots.cost(best):
                 pilot = pilots.run(best.walker, _PILOT_WORK)  # the last step went astray
             walker = replace(walker, importance=improved(pilot, hats))
             walker = walker.controlled(centre=walker.log_start())
@@ -115,11 +113,13 @@ class Tuner:
         """Whether a pilot's weights are even, and its value agrees with all that is known."""
         if pilot is None or not pilot.finished:
             return False
-        is_even = pilot.total.effective_samples > max(ENOUGH, pilot.total.n / _MOST_VARIANCE)
-        return is_even and self._pilots.shortfall(pilot) < 0.1
+        is_even = pilot.total.effective_samples > np.clip(pilot.total.n / _SOUND, ENOUGH, GOOD)
+        return is_even and self._pilots.shortfall(pilot) < _AGREES
 
     def _is_worthwhile(self) -> bool:
         pilots, best = self._pilots, self._pilots.best
         spent = pilots.work + self._other_work
         needed = pilots.cost(best) / self._rel_error**2
-        return spent < _MOST_WORK and not (self._is_sound(best) and needed < _CHEAP + 2 * spent)
+        is_even = best.total.n < _EVEN * best.total.effective_samples
+        is_done = self._is_sound(best) and (is_even or needed < _CHEAP + 2 * spent)
+        return not is_done and spent < min(_MOST_WORK, max(_USUAL_WORK, needed / 4))

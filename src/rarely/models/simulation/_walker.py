@@ -7,12 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from rarely._jit import Floats, Ints, stream
+from rarely._jit import Ints, stream
 from rarely._summary import Batch
-from rarely.models.language._graph import Graph, Node
-from rarely.models.language._machine import Machine
-from rarely.models.language._program import Program
-from rarely.models.language._rules import Rules
+from rarely.models.language import Graph, Machine, Node, Program, Rules
 from rarely.models.listing._dynamics import Dynamics
 from rarely.models.listing._events import Events, EventTable
 from rarely.models.listing._task import Task
@@ -72,12 +69,10 @@ class Walker:
         """ln γ̂ at the start."""
         importance = self.importance
         values = self.machine.r[self.table.tracked[len(importance.starts) :]]
-        rows = np.clip(importance.rows[:, 0] + values, *importance.rows[:, 1:].T).astype(int)
+        rows = importance.rows_of(values)
         terms = importance.terms[rows].sum(axis=0)
-        return (
-            importance.log_start
-            + np.interp(importance.levels[rows[:1]], range(len(terms)), terms).sum()
-        )
+        learnt = np.interp(importance.levels[rows[:1]], range(len(terms)), terms)
+        return importance.log_start + learnt.sum()
 
     def work(self, tally: Ints) -> float:
         """What a run has cost, in units of about a nanosecond, but by counts alone."""
@@ -86,11 +81,10 @@ class Walker:
         step = 80 + 10 * lookups + events * (4 + 5 * features)
         return float(step * tally[STEPS] + 6 * tally[_paths.INSTRUCTIONS])
 
-    def new_run(self, roots: int, records: int = 0, starts: Floats | None = None) -> Run:
-        starts = np.array(self.task.start if starts is None else starts, float, order="C", ndmin=2)
-        columns = STATE + starts.shape[1]
+    def new_run(self, roots: int, records: int = 0) -> Run:
+        columns = STATE + len(self.task.start)
         return Run(
-            starts,
+            np.array(self.task.start, float),
             np.full(roots, -np.inf),
             np.empty((_STACK, columns + len(self.importance.starts))),
             np.zeros(8, np.int64),
@@ -98,13 +92,11 @@ class Walker:
             np.zeros((records, len(self.table.rates))),
         )
 
-    def running(
-        self, run: Run, rng: np.random.Generator, at_once: float = math.inf
-    ) -> Iterator[int]:
+    def running(self, run: Run, rng: np.random.Generator) -> Iterator[int]:
         """Advance `run` to its end, and give the count of its steps at each pause."""
         table, importance, status = self.table, self.importance, _paths.GOES_ON
         machine = self.machine._replace(r=self.machine.r.copy(), stale=self.machine.stale.copy())
-        clauses, variables = len(importance.starts), run.starts.shape[1]
+        clauses, variables = len(importance.starts), len(run.start)
         scene = Scene(
             table,
             machine,
@@ -121,7 +113,7 @@ class Walker:
             np.zeros((2, len(table.events_of) - 1)),
             np.zeros((2, len(table.blocks_of) - 1)),
         )
-        at_once = min(at_once, _WORK_AT_ONCE / (100 + len(machine.code)))
+        at_once = _WORK_AT_ONCE / (100 + len(machine.code))
         while status == _paths.GOES_ON:
             status = _paths.advance(scene, int(run.tally[STEPS] + 1 + at_once))
             if status not in (_paths.GOES_ON, _paths.ENDED):
