@@ -98,11 +98,11 @@ def trials(name: str, seeds: range, rel_error: float) -> tuple[list[Estimate], n
     return runs, np.array([low <= exact <= high for low, high in (run.interval() for run in runs)])
 
 
-def shares(name: str, seeds: int, rel_error: float) -> tuple[float, float, float]:
-    """The shares of runs that cover, that warn, and that do either."""
+def shares(name: str, seeds: int, rel_error: float) -> tuple[float, float, bool]:
+    """The shares of runs that cover and that warn, and whether the scheme has a variance."""
     runs, covers = trials(name, range(seeds), rel_error)
     warns = np.array([bool(run.warnings) for run in runs])
-    return covers.mean(), warns.mean(), (covers | warns).mean()
+    return covers.mean(), warns.mean(), runs[0].relative_error > 1e-9
 
 
 def hard_row(name: str, seeds: int) -> tuple[str, bool]:
@@ -114,7 +114,7 @@ def hard_row(name: str, seeds: int) -> tuple[str, bool]:
     warns = np.array([bool(run.warnings) for run in runs])
     wrong = (abs(ratios - 1) > 4 * ratios * [run.relative_error for run in runs]) & ~warns
     counts = f"{covers.sum()} | {warns.sum()} | {wrong.sum()}"
-    passes = (covers | warns).sum() >= stats.binom.ppf(0.01, n, 0.92)
+    passes = covers.sum() >= stats.binom.ppf(0.01, n, 0.92)
     passes &= warns.sum() <= stats.binom.isf(0.01, n, 0.05)
     passes &= wrong.sum() <= stats.binom.isf(0.01, n, 2 * stats.norm.sf(4))
     return f"| {name} | {rel_error:.0%} | {n} | {counts} | {ratios.mean():.3f} |", passes
@@ -125,9 +125,9 @@ def main(seeds: int = 400, rel_error: float = 0.01) -> bool:
     honest = True
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         results = pool.map(partial(shares, seeds=seeds, rel_error=rel_error), ESTIMATORS)
-        for name, (covers, warns, either) in zip(ESTIMATORS, results, strict=True):
+        for name, (covers, warns, varies) in zip(ESTIMATORS, results, strict=True):
             print(f"| {name} | {covers:.1%} | {warns:.1%} |", flush=True)
-            honest &= either >= 0.92 and warns < 0.05
+            honest &= 0.92 <= covers <= (0.98 if varies else 1) and warns < 0.05
         print("\n| problem | error | runs | cover | warn | silently wrong | mean / exact |")
         print("| --- " * 7 + "|")
         for line, passes in pool.map(partial(hard_row, seeds=seeds), _HARD):
@@ -138,4 +138,4 @@ def main(seeds: int = 400, rel_error: float = 0.01) -> bool:
 
 if __name__ == "__main__":
     if not main(*(kind(text) for kind, text in zip((int, float), sys.argv[1:], strict=False))):
-        sys.exit("Some intervals cover too seldom, or some runs warn too often.")
+        sys.exit("Some intervals cover too seldom or too often, or some runs warn too often.")

@@ -3,17 +3,37 @@
 import csv
 import os
 from pathlib import Path
+from typing import Any
 
-from rarely import Model
+from rarely import LogFloat, Model
 
 MODELS = Path(os.environ.get("RARELY_MODELS", Path(__file__).parents[2] / "shared/models"))
-LARGE = MODELS / "large"
 
 
-def large_rows() -> list[dict[str, str]]:
-    """The file, query and answer of each large model; none if they are absent."""
-    answers = LARGE / "answers.csv"
-    return list(csv.DictReader(answers.read_text().splitlines())) if answers.exists() else []
+def public_rows(*folders: str) -> list[dict[str, str]]:
+    """The path, query and answer of each model in these folders; none if they are absent."""
+    rows = []
+    for answers in (MODELS / folder / "answers.csv" for folder in folders):
+        lines = answers.read_text().splitlines() if answers.exists() else []
+        rows += [
+            row | {"path": str(answers.with_name(row["file"]))} for row in csv.DictReader(lines)
+        ]
+    return rows
+
+
+def public_problem(row: dict[str, str]) -> Any:
+    constants = dict(pair.split("=") for pair in row.get("constants", "").split(",") if pair)
+    return Model.read(row["path"], constants=constants).query(row["query"])
+
+
+def plant(count: int) -> tuple[Any, LogFloat]:
+    """The README's parts with one repair crew, and the answer from the chain of their count."""
+    names = [f"down{i}" for i in range(count)]
+    events = [(f"not {x}", 1e-4, {x: True}) for x in names]
+    events += [(x, "1 / failed", {x: False}) for x in names]
+    model = Model(dict.fromkeys(names, False), events, formulas={"failed": " + ".join(names)})
+    twin = Model({"failed": (0, count)}, counter("failed", count, f"1e-4 * ({count} - failed)", 1))
+    return model.hitting("failed >= 6", time=100), twin.hitting("failed >= 6", time=100).exact()
 
 
 def tandem(arrival: float, first: float, second: float, kind: str = "ctmc") -> Model:

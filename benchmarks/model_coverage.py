@@ -1,54 +1,100 @@
 """How often a model's 95% interval at an error of 5% holds the exact value. Prints Markdown.
 
-`python benchmarks/model_coverage.py [seeds]` tunes anew for each seed. A slow model has a fifth.
-It fails if a model's runs cover or warn less often than a true 92% would once in 100 times.
+`python benchmarks/model_coverage.py [random models] [seeds]` tunes anew for each run. A model from
+a file has two fifths of the seeds. It fails if the intervals of a row cover too seldom or are too
+wide, if a run is far off in silence, or if too many warn or give no answer.
 """
 
+import math
 import multiprocessing
+import signal
 import sys
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from model_cases import LARGE, PROBLEMS, large_rows
+import random_models
+from model_cases import PROBLEMS, public_problem, public_rows
 from scipy import stats
 
-from rarely import Model, RarelyWarning
+from rarely import RarelyWarning, markov
 
-_SLOW = {"discrete tandem", "hidden mode", "hidden servers"}  # as are all the large models
+FIRST_SEED = 5000  # of the random models; the simulator was tuned on earlier ones
+PATIENCE, QUICK = 90, 20  # seconds
+FAR = 4.5  # standard errors
 
 
-def trials(case: str | dict[str, str], seeds: int) -> tuple[str, np.ndarray, np.ndarray]:
-    """A name, and for each seed whether the run covers and whether it warns."""
-    if isinstance(case, str):
-        name, problem, exact = case, PROBLEMS[case], PROBLEMS[case].exact()
+class Trial(NamedTuple):
+    covers: bool
+    warns: bool
+    z: float  # the error over the reported one; NaN without an answer
+    seconds: float
+
+
+def _give_up(*_: object) -> None:
+    raise TimeoutError
+
+
+def trial(case: int | str | dict[str, str], seed: int) -> Trial:
+    """One run of a random model, of a small one from its rules, or of one from a file."""
+    scheme: Any = None
+    if isinstance(case, int):
+        _, problem, exact = random_models.case(case)
+    elif isinstance(case, str):
+        problem, exact, scheme = PROBLEMS[case], PROBLEMS[case].exact(), markov.Splitting()
     else:
-        name, exact = case["file"], float(case["answer"])
-        problem = Model.read(LARGE / name).query(case["query"])
-    if name in _SLOW or not isinstance(case, str):
-        seeds = max(seeds // 5, 1)
+        problem, exact = public_problem(case), float(case["answer"])
     warnings.simplefilter("ignore", RarelyWarning)
-    runs = [problem.estimate(rel_error=0.05, rng=seed, progress=False) for seed in range(seeds)]
-    covers = [low <= exact <= high for low, high in (run.interval() for run in runs)]
-    name = name if isinstance(case, str) else f"`{name}`, `{case['query']}`"
-    return name, np.array(covers), np.array([bool(run.warnings) for run in runs])
+    signal.signal(signal.SIGALRM, _give_up)
+    signal.alarm(PATIENCE)
+    began = time.perf_counter()
+    try:
+        run = problem.estimate(scheme, rel_error=0.05, rng=seed, progress=False)
+    except (TimeoutError, ValueError):
+        return Trial(False, False, math.nan, math.inf)
+    finally:
+        signal.alarm(0)
+    low, high = run.interval()
+    z = (run.value / exact).log / run.relative_error
+    return Trial(low <= exact <= high, bool(run.warnings), z, time.perf_counter() - began)
 
 
-def main(seeds: int = 200) -> bool:
-    print("| model | runs | covers | warns | either |\n| --- | --- | --- | --- | --- |")
-    honest = True
+def row(name: str, trials: list[Trial]) -> bool:
+    """Print a line of the table, and say whether it passes. Chance fails it once in 500 times."""
+    covers, warns, z, seconds = map(np.array, zip(*trials, strict=True))
+    answered = ~np.isnan(z)
+    count, spread = answered.sum(), math.sqrt(np.mean(z[answered] ** 2))
+    far = (abs(z) > FAR) & ~warns
+    shares = covers[answered].mean(), warns.mean(), (seconds < QUICK).mean()
+    cells = " | ".join(f"{share:.1%}" for share in shares)
+    print(f"| {name} | {count} of {len(z)} | {cells} | {spread:.2f} | {far.sum()} |", flush=True)
+    is_narrow = covers.sum() < stats.binom.ppf(0.001, count, 0.95)
+    is_wide = count * spread**2 < stats.chi2.ppf(0.001, count) * 0.8**2
+    return (
+        not (is_narrow or is_wide or far.any()) and max(warns.mean(), 1 - answered.mean()) <= 0.05
+    )
+
+
+def main(models: int = 300, seeds: int = 100) -> bool:
+    print(
+        "| model | answered | covers | warns | ends in 20 s | actual / reported error | far off |"
+    )
+    print("| --- " * 7 + "|")
+    numbers = range(FIRST_SEED, FIRST_SEED + models)
+    rows: dict[str, list[Any]] = {"random models": [(k, k) for k in numbers]}
+    for name in PROBLEMS:
+        rows[name] = [(name, seed) for seed in range(seeds)]
+    for public in public_rows("hidden", "published", "large"):
+        name = f"`{public['file']}`, `{public['query']}`"
+        rows[name] = [(public, seed) for seed in range(2 * seeds // 5)]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        for name, covers, warns in pool.map(
-            partial(trials, seeds=seeds), [*PROBLEMS, *large_rows()]
-        ):
-            either = covers | warns
-            shares = " | ".join(f"{x.mean():.1%}" for x in (covers, warns, either))
-            print(f"| {name} | {len(covers)} | {shares} |", flush=True)
-            honest &= either.sum() >= stats.binom.ppf(0.01, len(either), 0.92)
-    return honest
+        results = {name: [pool.submit(trial, *run) for run in runs] for name, runs in rows.items()}
+        passes = [row(name, [x.result() for x in runs]) for name, runs in results.items() if runs]
+    return all(passes)
 
 
 if __name__ == "__main__":
     if not main(*map(int, sys.argv[1:])):
-        sys.exit("Some intervals cover too seldom.")
+        sys.exit("Some intervals are too narrow or too wide, or some runs fail or warn too often.")

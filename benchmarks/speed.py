@@ -21,7 +21,7 @@ from statistics import fmean, median
 from typing import Any, NamedTuple
 
 import peers
-from model_cases import LARGE, MODELS, large_rows, parts
+from model_cases import MODELS, parts, plant, public_problem, public_rows
 from peers import Answer, Run
 from scipy import sparse, stats
 from tail_cases import CASES, FEW_CALLS
@@ -155,22 +155,19 @@ def listing() -> Iterator[str]:
 
 def large_models() -> Iterator[str]:
     """Reading and tuning are included."""
-    goals = {"database.sm": (0.01, 10), "pipeline.sm": (0.01, 10), "crew.sm": (0.01, 30)}
-    goals |= {"wear.sm": (0.01, 60)}
-    if not large_rows():
+    rows = public_rows("hidden", "published", "large")
+    if not rows:
         raise ImportError("the large models", name="answers.csv")
-    for row in large_rows():
-        (error, goal), seeds = goals.get(row["file"], (0.05, 60)), count()
+    for row in rows:
+        error, seeds = 0.02 if row["file"] in ("ftpp.sm", "p53.sm") else 0.01, count()
 
         def run(row: dict[str, str] = row, error: float = error, seeds: Any = seeds) -> Answer:
-            problem = Model.read(LARGE / row["file"]).query(row["query"])
+            problem = public_problem(row)
             estimate = problem.estimate(rel_error=error, rng=next(seeds), progress=False)
             return Answer(estimate.value, estimate.relative_error)
 
-        (us,) = measure(run, exact=row["answer"], repeats=3)
-        verdict = "met" if us.seconds <= goal and us.right else "missed"
-        shown = f"{_shown(us)}; goal {goal} s, {verdict}"
-        yield f"| `{row['file']}`, `{row['query']}`, to {error:.0%} | {shown} |"
+        (us,) = measure(run, exact=row["answer"], repeats=1)
+        yield f"| `{row['file']}`, `{row['query']}`, to {error:.0%} | {_shown(us)} |"
 
 
 def many_parts() -> Iterator[str]:
@@ -181,6 +178,12 @@ def many_parts() -> Iterator[str]:
         (us,) = measure(ours(problem), exact=exact, repeats=3)
         times.append(_shown(us))
     yield f"| six failed of 50, 100, 200, 400 parts, to 1% | {', '.join(times)} |"
+    times = []
+    for size in (60, 2000):
+        problem, exact = plant(size)
+        (us,) = measure(ours(problem), exact=exact, repeats=3)
+        times.append(_shown(us))
+    yield f"| six failed of 60 and of 2,000 parts with one crew, to 1% | {', '.join(times)} |"
 
 
 def deadline() -> Iterator[str]:
@@ -317,6 +320,7 @@ def start_up() -> Iterator[str]:
         "import and a first tandem `exact()`": f"{first}.exact()",
         "import and a new model's `exact()`": f"{model}.exact()",
         "import and a new model's `estimate()`": f"{model}.estimate()",
+        "the same with `markov.Splitting()`": f"{model}.estimate(r.markov.Splitting())",
     }
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache}

@@ -47,6 +47,15 @@ def test_imports_point_one_way():
             assert name.startswith(tuple(f"{other}." for other in allowed)), (path, name)
 
 
+def test_the_rooms_of_models_import_one_way():
+    rooms = ["language", "listing", "simulation"]
+    for i, room in enumerate(rooms):
+        allowed = tuple(f"models.{other}." for other in rooms[: i + 1])
+        for path in (PACKAGE / "models" / room).glob("*.py"):
+            names = [name for name in imported(path) if name.startswith("models.")]
+            assert all(name.startswith(allowed) for name in names), path
+
+
 def arguments(thing):
     """As they are written in a `def`; None for what has no signature of ours."""
     if not callable(thing) or not getattr(thing, "__module__", "").startswith("rarely"):

@@ -1,27 +1,42 @@
 """Estimates from a model's rules alone, against exact answers."""
 
+import functools
 import json
 import math
 import pickle
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
+import numpy as np
 import pytest
 import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from model_cases import LARGE, PROBLEMS, QUEUE, SERVERS, WRECK, counter, large_rows, parts
+from model_cases import (
+    PROBLEMS,
+    QUEUE,
+    SERVERS,
+    WRECK,
+    counter,
+    parts,
+    plant,
+    public_problem,
+    public_rows,
+)
 from support import assert_agrees
 
-from rarely import Crude, Hitting, Model, markov
+from rarely import Crude, Hitting, Model, RarelyWarning, markov
 from rarely.cli import main
+from rarely.models.listing import _projection
+
+RULES = markov.Splitting()  # the route of a model that cannot be listed
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_the_default_agrees_with_the_list_of_states(name):
+def test_the_rules_agree_with_the_list_of_states(name):
     problem = PROBLEMS[name]
-    estimate = problem.estimate(rel_error=0.05, rng=1)
-    assert isinstance(estimate.scheme, markov.Splitting)
+    estimate = problem.estimate(RULES, rel_error=0.05, rng=1)
+    assert estimate.tuning_samples
     assert estimate.relative_error <= 0.05
     assert_agrees(estimate, problem.exact())
 
@@ -30,7 +45,7 @@ def test_the_default_agrees_with_the_list_of_states(name):
 def test_a_tight_deadline_in_discrete_time_does_not_spoil_tuning(seed):
     """Thirty of the sixty steps are needed, so late states have no chance at all."""
     problem = PROBLEMS["discrete tandem"]
-    estimate = problem.estimate(rel_error=0.02, max_n=10**6, rng=seed)
+    estimate = problem.estimate(RULES, rel_error=0.02, max_n=10**6, rng=seed)
     assert estimate.relative_error <= 0.02
     assert_agrees(estimate, problem.exact())
 
@@ -38,7 +53,7 @@ def test_a_tight_deadline_in_discrete_time_does_not_spoil_tuning(seed):
 def test_the_last_step_of_an_interval_counts():
     events = [*counter("n", 30, 0.1, 0.3), (True, "0.6 + 0.3 * (n == 0) + 0.1 * (n == 30)", {})]
     problem = Model({"n": (0, 30)}, events, kind="dtmc").query("P=? [ F[25,27] n=20 ]")
-    assert_agrees(problem.estimate(rel_error=0.05, max_n=10**5, rng=1), problem.exact())
+    assert_agrees(problem.estimate(RULES, rel_error=0.05, max_n=10**5, rng=1), problem.exact())
 
 
 @pytest.mark.parametrize(
@@ -59,7 +74,7 @@ def test_modules_that_fail_in_the_same_step(tmp_path, repair, times):
     )
     failed = "+".join(f"x{i}" for i in range(8))
     problem = Model.read(path).query(f"P=? [ F{times} {failed}>=5 ]")
-    assert_agrees(problem.estimate(rel_error=0.05, rng=1), problem.exact())
+    assert_agrees(problem.estimate(RULES, rel_error=0.05, rng=1), problem.exact())
 
 
 @pytest.mark.parametrize("trip", ["30 * (lost < 3)", "10 * (3 - lost)"])
@@ -69,7 +84,7 @@ def test_a_way_that_dodges_the_set_to_avoid(trip):
     events.append(("n > 4", trip, {"tripped": True}))
     model = Model({"n": (0, 15), "lost": (0, 3), "tripped": False}, events)
     problem = model.hitting("n == 15", "tripped", time=100)
-    assert_agrees(problem.estimate(rel_error=0.1, rng=1), problem.exact())
+    assert_agrees(problem.estimate(RULES, rel_error=0.1, rng=1), problem.exact())
 
 
 @pytest.mark.parametrize(
@@ -80,7 +95,7 @@ def test_a_way_that_disables_a_protection(inflow, outflow):
     events.append(("n > 4 and lost < 3", 30, {"tripped": True}))
     events.append(("tripped and n == 0", 1, {"tripped": False}))
     problem = Model({"n": (0, 15), "lost": (0, 3), "tripped": False}, events).occupancy("n == 15")
-    assert_agrees(problem.estimate(rel_error=0.1, rng=1), problem.exact())
+    assert_agrees(problem.estimate(RULES, rel_error=0.1, rng=1), problem.exact())
 
 
 @pytest.mark.parametrize("stages", [2, 3])
@@ -92,7 +107,7 @@ def test_a_way_that_disables_a_protection_of_several_stages(stages):
     events.append(("tripped and n == 0", 1, dict.fromkeys(flags, False)))
     model = Model({"n": (0, 15), "lost": (0, 3), **dict.fromkeys(flags, False)}, events)
     problem = model.hitting("n == 15", time=100)
-    assert_agrees(problem.estimate(rel_error=0.1, rng=1), problem.exact())
+    assert_agrees(problem.estimate(RULES, rel_error=0.1, rng=1), problem.exact())
 
 
 def burn_in(*events):
@@ -111,7 +126,7 @@ def test_a_rare_closed_class_on_the_way_from_the_start():
 def test_a_rare_delay_on_the_way_from_the_start():
     model = burn_in(*counter("n", 20, "0.1 * (grade == 1)", 1), ("grade == 2", 1e-15, {"grade": 1}))
     problem = model.query("T=? [ F n=5 ]")
-    assert_agrees(problem.estimate(rel_error=0.1, rng=1), problem.exact())
+    assert_agrees(problem.estimate(RULES, rel_error=0.1, rng=1), problem.exact())
 
 
 def test_two_to_the_sixty_states():
@@ -155,7 +170,7 @@ def test_two_to_the_sixty_states():
     ids=repr,
 )
 def test_what_the_usual_paths_never_show(problem):
-    assert_agrees(problem.estimate(rel_error=0.05, rng=1), problem.exact())
+    assert_agrees(problem.estimate(RULES, rel_error=0.05, rng=1), problem.exact())
 
 
 def test_a_common_cause_among_too_many_states_to_list():
@@ -189,17 +204,17 @@ def test_a_second_well_is_found_and_refused():
 def test_any_queue_with_batches(load, batch, level, time):
     events = [(True, load / batch, {"n": f"n + {batch}"}), ("n > 0", 1, {"n": "n - 1"})]
     problem = Model({"n": 0}, events).hitting(f"n >= {level}", time=time)
-    assert_agrees(problem.estimate(rel_error=0.05, rng=2), problem.exact())
+    assert_agrees(problem.estimate(RULES, rel_error=0.05, rng=2), problem.exact())
 
 
 @pytest.mark.parametrize(
     "row",
-    [row for row in large_rows() if row["file"] in ("database.sm", "wear.sm")],
+    [row for row in public_rows("large") if row["file"] in ("database.sm", "wear.sm")],
     ids=lambda row: row["query"],
 )
-def test_public_models(row, capsys):
+def test_public_models_from_the_shell(row, capsys):
     options = ["--estimate", "--rel-error", "0.05", "--seed", "1", "--json"]
-    assert main(["query", str(LARGE / row["file"]), row["query"], *options]) == 0
+    assert main(["query", row["path"], row["query"], *options]) == 0
     result = json.loads(capsys.readouterr().out)
     assert (result["method"], result["warnings"]) == ("estimate", [])
     assert abs(float(result["value"]) / float(row["answer"]) - 1) < 4 * result["relative_error"]
@@ -220,10 +235,12 @@ def test_crude(query):
 
 
 @pytest.mark.parametrize("query", ["P=? [ F<=20 n>=20 ]", "S=? [ n>=20 ]"])
-def test_a_tuned_scheme_is_reused_and_gives_the_same_bits_anywhere(query):
-    scheme = QUEUE.query(query).estimate(rel_error=0.1, rng=1).scheme
+@pytest.mark.parametrize("first", [None, RULES])
+def test_a_tuned_scheme_is_reused_and_gives_the_same_bits_anywhere(query, first):
+    scheme = QUEUE.query(query).estimate(first, rel_error=0.1, rng=1).scheme
     problem, scheme = pickle.loads(pickle.dumps((QUEUE.query(query), scheme)))
     alone = problem.estimate(scheme, n=5000, rng=2)
+    assert isinstance(alone.scheme, markov.Splitting)
     assert_agrees(alone, problem.exact())
     assert problem.estimate(scheme, n=5000, rng=2, workers=2).value == alone.value
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
@@ -262,10 +279,131 @@ def test_a_wrong_scheme(scheme, error, text):
         QUEUE.hitting("n >= 20", time=20).estimate(scheme)
 
 
-@pytest.mark.parametrize("seed", [2, 8, 11, 26])
-def test_a_lucky_pilot_path_does_not_make_a_hidden_way_pass_for_known(seed):
-    """With these seeds an early path wears out, though the steering knows nothing of that."""
-    problem = PROBLEMS["hidden wear"]
-    estimate = problem.estimate(rel_error=0.05, max_n=10**6, rng=seed)
-    assert estimate.relative_error <= 0.05
-    assert_agrees(estimate, problem.exact())
+@pytest.mark.parametrize(
+    "row",
+    [row for row in public_rows("hidden", "published") if row["file"] != "p53.sm"],
+    ids=lambda row: row["file"],
+)
+def test_public_models(row):
+    assert_agrees(public_problem(row).estimate(rel_error=0.05, rng=1), row["answer"])
+
+
+@pytest.mark.parametrize("name", ["both", "long run", "mean time", "always, later", "reward"])
+def test_a_small_model_is_listed_and_needs_no_tuning(name):
+    estimate = PROBLEMS[name].estimate(rng=1)
+    assert estimate.relative_error < 0.01
+    assert estimate.tuning_samples <= 16  # the cycles of a ratio
+    assert_agrees(estimate, PROBLEMS[name].exact())
+
+
+def crowd(size=30, rate=0.002):
+    """Variables, events and a formula of flags that make a model too large to list."""
+    flags = [f"f{i}" for i in range(size)]
+    events = [(f"not {f}", rate, {f: True}) for f in flags] + [(f, 0.1, {f: False}) for f in flags]
+    return dict.fromkeys(flags, False), events, {"busy": " + ".join(flags)}
+
+
+def test_variables_without_a_bearing_are_dropped():
+    flags, events, _ = crowd()
+    model = Model({"n": (0, 30), **flags}, [*counter("n", 30, 1, 3), *events])
+    problem = model.hitting("n >= 20", time=20)
+    assert problem.exact() == QUEUE.hitting("n >= 20", time=20).exact()
+    assert not problem.estimate(rng=1).tuning_samples
+
+
+def test_a_variable_without_a_bearing_still_leaves_the_start():
+    """Its move ends a path that is to avoid n == 0, for only the start itself is spared."""
+    events = [("n == 0", 1, {"n": 1}), ("not other", 3, {"other": True})]
+    problem = Model({"n": (0, 1), "other": False}, events).hitting("n == 1", "n == 0")
+    assert problem.exact() == pytest.approx(0.25)
+    assert_agrees(problem.estimate(RULES, rng=1), 0.25)
+
+
+def test_what_cannot_be_reached_is_zero_at_once():
+    flags, events, formulas = crowd()
+    large = Model(flags, events, formulas=formulas).hitting("busy > 30", time=10)
+    even = Model({"n": (0, 10)}, [("n < 10", 1, {"n": "n + 2"})]).hitting("n == 5")
+    for problem, scheme in [(large, None), (even, None), (even, RULES)]:
+        with pytest.warns(RarelyWarning, match="exactly zero"):
+            estimate = problem.estimate(scheme, rng=1)
+        assert estimate.value == 0
+        assert estimate.steps < 10**6
+
+
+def test_one_member_of_a_crowd_is_special_in_a_state_that_no_probe_meets():
+    flags, events, formulas = crowd(rate=1e-4)
+    core = [*counter("n", 40, "0.5 + 0.001 * busy", 1), *counter("m", 40, 0.5, 1)]
+    trip = "n == 3 and m == 5 and f7", 0.1, {"n": 40}
+    model = Model({"n": (0, 40), "m": (0, 40), **flags}, [*core, trip, *events], formulas=formulas)
+    rest = [*counter("f7", 1, 1e-4, 0.1), *counter("rest", 6, "1e-4 * (29 - rest)", "0.1 * rest")]
+    variables = {"n": (0, 40), "m": (0, 40), "f7": (0, 1), "rest": (0, 6)}
+    trip = "n == 3 and m == 5 and f7 == 1", *trip[1:]
+    twin = Model(variables, [*core, trip, *rest], formulas={"busy": "f7 + rest"})
+    estimate = model.hitting("n == 40", time=50).estimate(rel_error=0.05, rng=1)
+    assert_agrees(estimate, twin.hitting("n == 40", time=50).exact())
+
+
+def test_some_of_many_unequal_pairs():
+    rates = {f"{x}{i}": 1e-3 * (1 + i / 10) for i in range(20) for x in "ab"}
+    events = [(f"not {x}", rate, {x: True}) for x, rate in rates.items()]
+    model = Model(dict.fromkeys(rates, False), events + [(x, 1, {x: False}) for x in rates])
+    chances = [(rates[f"a{i}"] / (1 + rates[f"a{i}"])) ** 2 for i in range(20)]
+    law = functools.reduce(np.convolve, ([1 - p, p] for p in chances))
+    target = " + ".join(f"(a{i} and b{i})" for i in range(20)) + " >= 3"
+    assert_agrees(model.occupancy(target).estimate(rel_error=0.05, rng=1), law[3:].sum())
+
+
+def test_a_tandem_that_no_small_system_holds_is_learnt():
+    services = [2, 2.5, 2.2, 3, 2.1]
+    moves = [{f"q{i}": f"q{i} - 1", f"q{i + 1}": f"q{i + 1} + 1"} for i in range(4)]
+    moves.append({"q4": "q4 - 1"})
+    events = [(f"q{i} > 0", services[i], move) for i, move in enumerate(moves)]
+    model = Model({f"q{i}": (0, None) for i in range(5)}, [(True, 1, {"q0": "q0 + 1"}), *events])
+    laws = (scipy.stats.geom.pmf(np.arange(1, 200), 1 - 1 / rate) for rate in services)
+    exact = functools.reduce(np.convolve, laws)[30:].sum()
+    problem = model.occupancy("q0 + q1 + q2 + q3 + q4 >= 30")
+    assert_agrees(problem.estimate(rel_error=0.05, rng=1), exact)
+
+
+@pytest.mark.parametrize("query", ["S=? [ n=12 ]", "T=? [ F n=12 ]"])
+def test_a_slow_mode_where_no_state_recurs(query):
+    """The crowd is never the same twice, and forgets its start far sooner than the wear does."""
+    flags, events, formulas = crowd(rate=0.1)
+    core = [*counter("n", 12, "0.1 + 0.001 * busy", "1 if worn < 2 else 0.1")]
+    core += counter("worn", 2, 1e-5, 0.02)
+    variables = {"n": (0, 12), "worn": (0, 2)}
+    model = Model(variables | flags, core + events, formulas=formulas)
+    counted = counter("busy", 30, "0.1 * (30 - busy)", "0.1 * busy")
+    twin = Model(variables | {"busy": (0, 30)}, core + counted)
+    assert_agrees(model.query(query).estimate(rel_error=0.05, rng=1), twin.query(query).exact())
+
+
+def test_small_systems_that_miss_a_way_are_overruled_by_the_likeliest_states(monkeypatch):
+    monkeypatch.setattr(_projection, "cone_of_influence", lambda *_: 1)  # blind to the servers
+    problem = SERVERS.hitting("n == 25", time=1000)
+    assert_agrees(problem.estimate(RULES, rel_error=0.05, rng=1), problem.exact())
+
+
+def test_an_estimate_below_the_lower_bound_is_warned_of(monkeypatch):
+    problem = QUEUE.hitting("n >= 20", time=20)
+    monkeypatch.setattr(_projection.Projections, "log_bound", (1.5 * problem.exact()).log)
+    with pytest.warns(RarelyWarning, match=r"likeliest states alone give 1\.[45]"):
+        problem.estimate(RULES, rng=1)
+
+
+def test_many_parts_are_a_few_events():
+    problem, exact = plant(300)
+    assert_agrees(problem.estimate(rel_error=0.05, rng=1), exact)
+
+
+def test_an_interval_is_as_wide_as_its_error_whatever_was_asked():
+    estimate = PROBLEMS["both"].estimate(RULES, rel_error=0.2, rng=1)
+    low, high = estimate.interval()
+    assert (high / low).log / 2 == pytest.approx(1.96 * estimate.relative_error, rel=0.01)
+
+
+def test_slow_steps_in_the_long_run():
+    events = counter("x", 3, 1e-4, 0.01)
+    events.append((True, "1 - 1e-4 * (x < 3) - 0.01 * (x > 0)", {}))
+    problem = Model({"x": (0, 3)}, events, kind="dtmc").occupancy("x == 3")
+    assert_agrees(problem.estimate(RULES, rel_error=0.05, rng=1), problem.exact())

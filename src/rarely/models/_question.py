@@ -38,7 +38,8 @@ _ADVICE = {
 }
 _QUICK_WORK = 1e9  # of a solution that is worth it for an estimate: about a second
 _ACCURACY = 1e-9  # relative, of the exact solvers
-_CLOSING = 1e-3  # a gap between the bounds that more states may close
+_WIDE = 1000  # a range of values that paths may well not fill
+_CLOSING = 0.9  # of the gap between the bounds, that more states must leave at most
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,11 +104,14 @@ class Question(Problem):
 
     @cached_property
     def _exact(self) -> LogFloat:
-        for low, gap in () if self._listings.quick else self._truncations():
+        listings, last = self._listings, LogFloat(math.inf)
+        is_open = np.ptp(listings.rules.limits, axis=0).max() > _WIDE and not listings.quick
+        for low, gap in self._truncations() if is_open else ():
             if gap <= _ACCURACY * low:
                 return low
-            if not gap < _CLOSING:
+            if not gap < _CLOSING * last:
                 break
+            last = gap
         return self._listed.exact()
 
     def exact(self) -> LogFloat:

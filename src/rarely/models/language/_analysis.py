@@ -1,6 +1,7 @@
 """What can be told of rules without running them: ranges, dependencies, and what may be dropped."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import reduce
@@ -24,6 +25,19 @@ def supports(graph: Graph, roots: Iterable[Node]) -> dict[Node, int]:
 def bits(mask: int) -> list[int]:
     """The variables of a mask, by their indices."""
     return [i for i in range(mask.bit_length()) if mask >> i & 1]
+
+
+def occurrences(graph: Graph, roots: Sequence[Node]) -> Counter[int]:
+    """By variable, how many terms of it alone `roots` hold when they are written out."""
+    masks, counts = supports(graph, roots), Counter(roots)
+    found: Counter[int] = Counter()
+    for node in reversed(graph.below(roots)):
+        if masks[node].bit_count() == 1:
+            found[masks[node].bit_length() - 1] += counts[node]
+        else:
+            for operand in graph.operands[node]:
+                counts[operand] += counts[node]
+    return found
 
 
 def ranges(rules: Rules, graph: Graph, roots: Sequence[Node]) -> list[tuple[float, float]]:

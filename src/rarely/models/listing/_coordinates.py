@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from rarely._jit import Floats
-from rarely.models.language import FALSE, TRUE, Node, Op, Program, bits, supports
+from rarely.models.language import FALSE, TRUE, Node, Op, Program, bits, occurrences, supports
 from rarely.models.listing._dynamics import Dynamics
 
 Group: TypeAlias = tuple[int, ...]  # variables, by their indices
@@ -60,7 +60,9 @@ class Probes:
     ) -> list[Group]:
         """`variables` in groups, where an exchange alters no rule, nor `nodes` or `state`."""
         graph, rules = self._dynamics.graph, self._dynamics.rules
-        program, read = Program(graph, nodes), graph.reads(nodes)
+        program = Program(graph, nodes)
+        # One more mention tells a variable apart, though no probe meets the state where it counts.
+        mentions = occurrences(graph, [*nodes, *rules.expressions])
         values = program(nodes, self._states)
 
         def is_symmetry(members: Sequence[int]) -> bool:
@@ -74,12 +76,7 @@ class Probes:
         even = self._flows_in(self._at(np.linspace(0, 1, 5)[:, None])).astype(np.float32)
         alike: dict[object, list[int]] = {}
         for i in variables:
-            traits = (
-                rules.variables[i][1:3],
-                state[i],
-                graph.variables[i] in read,
-                even[i].tobytes(),
-            )
+            traits = rules.variables[i][1:3], state[i], mentions[i], even[i].tobytes()
             alike.setdefault(traits, []).append(i)
         groups: list[Group] = []
         for members in alike.values():

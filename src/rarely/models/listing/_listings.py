@@ -21,7 +21,7 @@ from rarely.models.listing._task import Task
 from rarely.models.listing._whole import listed, values
 
 _QUICK = 0.005  # of the limits of a whole listing: 50,000 states
-_TRUNCATIONS = (2000, 16_000, 128_000)  # states
+_TRUNCATIONS = (2000, 20_000, 200_000)  # states
 _TRUNCATION_WORK = 2e10
 _STEP_WORK = 10  # ticks that a step of a chain's optimal scheme is worth
 

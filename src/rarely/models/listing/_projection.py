@@ -79,21 +79,24 @@ class Projections:
         # Every variable must come back for a path to regenerate, but each bears little on that.
         self.is_cycle = graph.at(task.start) in graph.terms(Op.OR, task.stop)
         self.stops = [x for x in graph.terms(Op.OR, task.stop) if x != graph.at(task.start)]
-        terms = [(cost, [cost, *self.stops]) for cost in clauses(graph, task.cost)]
-        whole = task.cost, [task.cost, *self.stops]
-        if task.cost in graph.values and task.end == math.inf:  # any part may make a path long
-            terms = [(task.cost, roots) for roots in _subsystems(dynamics)]
-            whole = task.cost, sorted(dynamics.changed)
+        terms = [(cost, roots) for cost in clauses(graph, task.cost) for roots in self._roots(cost)]
+        whole = task.cost, sorted({root for _, roots in terms for root in roots})
         self._clauses = [_Clause(self, *term, seed) for seed, term in enumerate(terms)]
         self._whole = self._clauses[0] if len(terms) == 1 else _Clause(self, *whole, 0)
 
+    def _roots(self, cost: Node) -> list[list[Node]]:
+        """What the systems of a clause must follow. Any part may make an open-ended path long."""
+        if cost in self.dynamics.graph.values and self.task.end == math.inf:
+            return _subsystems(self.dynamics)
+        return [[cost, *self.stops]]
+
     @cached_property
-    def _likeliest(self) -> SmallSystem:
+    def likeliest(self) -> SmallSystem:
         return truncation(self.dynamics, self.task, _CHECKED_STATES)
 
     @cached_property
     def probes(self) -> Probes:
-        return Probes(self.dynamics, self._likeliest.sample.states, self._rng)
+        return Probes(self.dynamics, self.likeliest.sample.states, self._rng)
 
     @cached_property
     def log_bound(self) -> float:
@@ -101,7 +104,7 @@ class Projections:
 
         The first owes nothing to the choice of coordinates.
         """
-        systems = [self._likeliest, *([] if self.is_cycle else [joined(self.finest[0])])]
+        systems = [self.likeliest, *([] if self.is_cycle else [joined(self.finest[0])])]
         solvable = (x for x in systems if x.is_true and is_affordable(x, self.task))
         logs = (log_values(x, self.task)[x.starts, 0].max() for x in solvable)
         return max(logs, default=-math.inf)
@@ -109,7 +112,7 @@ class Projections:
     @property
     def is_impossible(self) -> bool:
         """Whether the likeliest states are all that can be reached, and no cost is among them."""
-        system = self._likeliest
+        system = self.likeliest
         return system.is_true and system.is_complete and not system.cost.any()
 
     def fits(self, system: SmallSystem, share: float = _FITS) -> bool:
@@ -138,7 +141,7 @@ class Projections:
 
     def _sample(self, others: Sequence[Sample]) -> Sample:
         """States to average over: the `others`, the usual ones, and the likeliest where none is."""
-        states, log_weights = self._likeliest.sample
+        states, log_weights = self.likeliest.sample
         samples = [*others, self.usual, Sample(states, log_weights - _UNSAMPLED)]
         thinned = (sample.thinned(_AVERAGED // len(self._clauses)) for sample in samples)
         return Sample(*map(np.concatenate, zip(*thinned, strict=True)))

@@ -33,7 +33,7 @@ _MOST_PARTNERS = 12  # values that a change is paired with
 _NEVER = 70.0  # the cost of a path that is not worth a thought
 _USUAL_SIZE = 2**20  # of a coordinate without bounds
 # The columns of what the kernel finds in a state, and of a move. The first two are common.
-_KEY, _CHECK, _COST, _STOP, _HALT, _NORM, _PATH_COST, _STAY = range(8)
+_KEY, _CHECK, _COST, _STOP, _HALT, _NORM, _PATH_COST, _TIME, _STAY = range(9)
 _EARLY, _LATE, _SOURCE, _EVENT, _RATE, _MOVE_COST = range(2, 8)
 
 
@@ -117,7 +117,7 @@ def explore(
     cells = min(cells, _MOST_VALUES // len(task.start))
     states = np.empty((count + cells, len(task.start)))
     states[:count] = np.vstack([task.start, given])
-    found = np.zeros((len(states), 8))
+    found = np.zeros((len(states), 9))
     moves = np.empty((cells * _MOVES_A_CELL + (count + 1) * branching, 8))
     machine = events.program.machine(task.start)
     search = _Search(
@@ -129,6 +129,7 @@ def explore(
         np.zeros(_MOST_PARTNERS, np.int64),
         np.empty(len(events.table.tree) + len(task.start), np.int64),
         np.array(stream(np.random.default_rng(0))),
+        float(task.end),
     )
     size, made = _search(events.table, machine, events.outputs, states, count, found, moves, search)
     log_weights = np.append(log_weights, -found[count:size, _PATH_COST])
@@ -206,6 +207,7 @@ class _Search(NamedTuple):
     partners: Ints  # hashes of the unusual values in the present state
     work: Ints
     bits: Ints
+    end: float  # of the task
 
 
 @kernel
@@ -252,11 +254,17 @@ def _search(
         for k in range(len(outputs)):
             found[size, k] = r[outputs[k]]
         search.seen[slot_of(search.seen, found[size, _KEY])] = found[size, _KEY]
+        # A path whose mean stays add up to more than the mission must hurry, which is unlikely.
+        stay = min(found[size, _NORM] / (total - r[table.rates[0]]), search.end / 2)
+        found[size, _TIME] = found[parent, _TIME] * pending + stay
+        haste = found[size, _TIME] / search.end
+        step_cost = _STEP_COST + (math.log(haste) if haste > 1 else 0.0)
         partners = 0
         for k in range(len(table.tracked)):
             if r[table.tracked[k]] != search.usual[k] and partners < _MOST_PARTNERS:
                 search.partners[partners] = _hashed(k, r[table.tracked[k]])
                 partners += 1
+        found[size, _STAY] = found[size, _NORM] * halts
         for event in range(0 if halts else len(table.rates)):
             rate = r[table.rates[event]]
             if not 0 < rate < np.inf:
@@ -267,7 +275,7 @@ def _search(
             if key == found[size, _KEY] and not (moves[made, _EARLY] or moves[made, _LATE]):
                 found[size, _STAY] += rate
                 continue
-            cost = found[size, _PATH_COST] + math.log(fastest / rate) + _STEP_COST
+            cost = found[size, _PATH_COST] + math.log(fastest / rate) + step_cost
             moves[made, _SOURCE], moves[made, _EVENT] = size, event
             moves[made, _RATE], moves[made, _MOVE_COST] = rate, cost
             goes_on = not (moves[made, _EARLY] and moves[made, _LATE])

@@ -54,6 +54,8 @@ class Tuner:
             kept = projections.affordable(_COARSE_CELLS, lambda system: system.is_complete)
             self.average(kept, _COARSE_CELLS)
             self._learn()
+        if pilots.shortfall(pilots.best) > _AGREES:  # the truncation knows a way that they miss
+            self._try([projections.likeliest])
         # Tilting can collapse where fast moves go to and fro; splitting alone is then better.
         for last, tempering in [(1.0, 0.5), (0.5, 0.0)]:
             best = pilots.best.walker
