@@ -13,14 +13,15 @@ from rarely.markov._passage import Passage
 
 @dataclass(frozen=True, eq=False)
 class Splitting(Portable):
-    """Steer by a γ̂ that is tuned on pilot paths, and split the paths that do better than it.
+    """Steer by the values of a small system, and split the paths that do better than it says.
 
-    It is the default for a `Model`, and for `Hitting` on a chain too large to solve. An estimate's
-    `scheme` is the tuned one, which can be passed again to the same problem, to skip the tuning.
+    It is the default for a `Model` too large to list, and for `Hitting` on a chain too large to
+    solve. An estimate's `scheme` is the tuned one, which can be passed again to the same problem,
+    to skip the tuning.
 
     Args:
         guess: For a model, an expression that grows as the target comes nearer; for a chain, what
-            `Guess` takes. Its scale is found by tuning. By default it comes from the target.
+            `Guess` takes. It becomes a coordinate of a small system that leaves variables out.
 
     >>> from rarely import Model
     >>> from rarely.markov import Splitting

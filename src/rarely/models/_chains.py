@@ -10,10 +10,18 @@ from rarely._sampling import Sampler
 from rarely.markov import DominantPath, Guess, Splitting
 from rarely.markov._passage import Passage
 from rarely.models._questions import Until
-from rarely.models.language._graph import FALSE, TRUE, Node
-from rarely.models.language._machine import Op
-from rarely.models.language._rules import Action, Branch, Command, Rules, Variable
-from rarely.models.language._scope import Scope
+from rarely.models.language import (
+    FALSE,
+    TRUE,
+    Action,
+    Branch,
+    Command,
+    Node,
+    Op,
+    Rules,
+    Scope,
+    Variable,
+)
 from rarely.models.listing._clauses import levels
 
 _MOST_MOVES = 20_000  # from one state, since every step works out as many

@@ -10,15 +10,13 @@ from typing import Any
 import numpy as np
 
 from rarely._checks import choice, real, whole
-from rarely._problem import Problem
 from rarely.markov import Chain
 from rarely.models._query import Properties, asking
+from rarely.models._question import Question
 from rarely.models._questions import Instant, Until
-from rarely.models.language._graph import FALSE, Node
-from rarely.models.language._machine import Op
+from rarely.models.language import FALSE, Node, Op, Scope, expression_of, within
 from rarely.models.language._prism import prism_rules, read_text
 from rarely.models.language._python import named, python_rules
-from rarely.models.language._scope import Scope, expression_of, within
 from rarely.models.language._table import tables
 from rarely.models.listing._whole import listed, values
 
@@ -87,7 +85,7 @@ class Model:
     def _repr_html_(self) -> str:
         return f"<p>{repr(self)[1:-1]}</p>{tables(self._rules, self._scope)}"
 
-    def hitting(self, target: Any, avoid: Any = None, *, time: float | None = None) -> Problem:
+    def hitting(self, target: Any, avoid: Any = None, *, time: float | None = None) -> Question:
         """P(the model enters `target` before `avoid`, and by `time`), from its start.
 
         Args:
@@ -105,14 +103,14 @@ class Model:
         text += f" by time {end:g}" * (end < math.inf)
         return Until(self._rules, scope, text, *sets, 0, end, True)
 
-    def occupancy(self, target: Any, *, time: float = math.inf) -> Problem:
+    def occupancy(self, target: Any, *, time: float = math.inf) -> Question:
         """P(`target` holds at `time`), from the model's start; by default its long-run share."""
         scope, time = asking(self._rules, self._scope, str(target)), self._time(time)
         when = "in the long run" if time == math.inf else f"at time {time:g}"
         text = f"Occupancy of {target!r:.80} {when}"
         return Instant(self._rules, scope, text, _set(scope, "target", target), time, True)
 
-    def query(self, text: str) -> Problem:
+    def query(self, text: str) -> Question:
         """The problem that a PRISM property asks for, such as `P=? [ F<=100 "down" ]`.
 
         It takes `P=?` of `F`, `G` and `U` with or without time bounds, `S=?`, `T=?` of `F`, and

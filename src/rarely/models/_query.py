@@ -9,10 +9,8 @@ from lark import Token, Tree
 
 from rarely.models._question import Question
 from rarely.models._questions import Always, Instant, Total, TotalUntil, Until
-from rarely.models.language._graph import FALSE, TRUE
+from rarely.models.language import FALSE, TRUE, Reward, Rules, Scope, Term
 from rarely.models.language._prism import declare
-from rarely.models.language._rules import Reward, Rules
-from rarely.models.language._scope import Scope, Term
 from rarely.models.language._syntax import Expression, SlipError, nearest, parse, statements
 
 _DEFINITION = re.compile(r"\s*(const|rate|prob|formula|label)\b")

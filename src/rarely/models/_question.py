@@ -19,12 +19,17 @@ from rarely._sampling import Sampler, progress_bar, run
 from rarely._solver._ordering import TooLargeError
 from rarely.markov import Guess, Hitting, Splitting
 from rarely.markov._cycles import Quotient
-from rarely.models.language._analysis import ranges
-from rarely.models.language._graph import Graph, Node
-from rarely.models.language._machine import Op
-from rarely.models.language._program import evaluate
-from rarely.models.language._rules import Rules
-from rarely.models.language._scope import Scope, expression_of, within
+from rarely.models.language import (
+    Graph,
+    Node,
+    Op,
+    Rules,
+    Scope,
+    evaluate,
+    expression_of,
+    ranges,
+    within,
+)
 from rarely.models.listing._clauses import levels
 from rarely.models.listing._dynamics import Dynamics
 from rarely.models.listing._listings import Listing, Listings

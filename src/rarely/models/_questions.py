@@ -14,7 +14,7 @@ from rarely.markov._cycles import Quotient
 from rarely.markov._mean_cost import MeanCost
 from rarely.markov._moves import Moves
 from rarely.models._question import Question
-from rarely.models.language._graph import TRUE, Graph, Node
+from rarely.models.language import TRUE, Graph, Node
 from rarely.models.listing._listings import Listing
 from rarely.models.listing._task import Reward, Task
 from rarely.models.simulation._long_run import long_run, until

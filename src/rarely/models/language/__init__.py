@@ -11,4 +11,15 @@ from rarely.models.language._analysis import (
 from rarely.models.language._graph import FALSE, TRUE, Graph, Node, in_pairs
 from rarely.models.language._machine import CONDITIONS, Machine, Op, assign, execute, refresh
 from rarely.models.language._program import Program, evaluate
-from rarely.models.language._rules import UNBOUNDED, Move, Rules, Variable, offsets
+from rarely.models.language._rules import (
+    UNBOUNDED,
+    Action,
+    Branch,
+    Command,
+    Move,
+    Reward,
+    Rules,
+    Variable,
+    offsets,
+)
+from rarely.models.language._scope import Scope, Term, expression_of, within

@@ -45,10 +45,6 @@ class Importance(NamedTuple):
         """ln Σ F at the start."""
         return float(log_sum(self.logs[self.starts, 0])) if len(self.starts) else 0.0
 
-    def rows_of(self, features: Floats) -> Ints:
-        """The rows of the terms, for values with a feature in each column."""
-        return np.clip(self.rows[:, 0] + features, *self.rows[:, 1:].T).astype(int)
-
 
 def flat(task: Task) -> Importance:
     """γ̂ = 1."""

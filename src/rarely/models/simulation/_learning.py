@@ -57,7 +57,8 @@ def improved(pilot: Pilot, hats: Floats) -> Importance:
     places[events, table.effects[:, 0]] = table.effects[:, 1]
     wanted = np.append(places[:, len(importance.starts) :], walker.goal.cost)
     values = walker.program.read(wanted, records[:, STATE:]).T
-    rows = importance.rows_of(values[:, :-1].reshape(*tilted.shape, -1))
+    zeros, lowest, highest = importance.rows.T
+    rows = np.clip(zeros + values[:, :-1].reshape(*tilted.shape, -1), lowest, highest).astype(int)
     of_state = reduce(np.add, (hats[column] for column in np.moveaxis(rows, 2, 0)))
     of_level = _hats(importance.levels[rows[..., 0]], LEVEL_KNOTS)
     of_level[..., 0] *= walker.task.reward != Reward.HIT  # in the target γ̂ is 1

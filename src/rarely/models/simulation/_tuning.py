@@ -108,7 +108,6 @@ class Tuner:
             if is_telling and pilots.cost(pilot) > _WORSE * pilots.cost(best):
                 pilot = pilots.run(best.walker, _PILOT_WORK)  # the last step went astray
             walker = replace(walker, importance=improved(pilot, hats))
-            walker = walker.controlled(centre=walker.log_start())
             self._other_work += _LEARNING_WORK
 
     def _is_sound(self, pilot: Pilot | None) -> bool:

@@ -65,15 +65,6 @@ class Walker:
         changes = {name: float(value) for name, value in changes.items()}
         return replace(self, controls=self.controls._replace(**changes))
 
-    def log_start(self) -> float:
-        """ln γ̂ at the start."""
-        importance = self.importance
-        values = self.machine.r[self.table.tracked[len(importance.starts) :]]
-        rows = importance.rows_of(values)
-        terms = importance.terms[rows].sum(axis=0)
-        learnt = np.interp(importance.levels[rows[:1]], range(len(terms)), terms)
-        return importance.log_start + learnt.sum()
-
     def work(self, tally: Ints) -> float:
         """What a run has cost, in units of about a nanosecond, but by counts alone."""
         events, features = len(self.table.rates), len(self.importance.rows)
