@@ -5,6 +5,7 @@ are known there, so the logarithm of that ratio holds no noise. It is made ortho
 over the visits, which is least-squares temporal differences (Bradtke and Barto, 1996).
 """
 
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -15,6 +16,7 @@ from rarely.models.listing._task import Reward
 from rarely.models.simulation._importance import LEVEL_KNOTS, Importance
 from rarely.models.simulation._paths import DWELL, LOG_GUESS, SLOPE, STATE, TIME, WEIGHT
 from rarely.models.simulation._pilots import Pilot
+from rarely.models.simulation._walker import Walker
 
 _MOST_VALUES = 4000  # of a feature that have a row
 _MOST_ENTRIES = 5e6  # visits × events × knots
@@ -44,8 +46,8 @@ def with_features(importance: Importance, values: Floats) -> tuple[Importance, F
     return importance, scipy.linalg.block_diag(*hats)
 
 
-def improved(pilot: Pilot, hats: Floats) -> Importance:
-    """The pilot's importance function, with better terms."""
+def improved(pilot: Pilot, hats: Floats) -> Walker:
+    """The pilot's scheme, with better terms."""
     walker, importance, table = pilot.walker, pilot.walker.importance, pilot.walker.table
     count = int(_MOST_ENTRIES / len(table.rates) / hats.shape[1])
     records, tilted = pilot.records[:count], pilot.tilted[:count]
@@ -56,7 +58,7 @@ def improved(pilot: Pilot, hats: Floats) -> Importance:
     events = np.repeat(np.arange(len(table.rates)), np.diff(table.effects_of))
     places[events, table.effects[:, 0]] = table.effects[:, 1]
     wanted = np.append(places[:, len(importance.starts) :], walker.goal.cost)
-    values = walker.program.read(wanted, records[:, STATE:]).T
+    values = walker.program.read(wanted, np.vstack([walker.task.start, records[1:, STATE:]])).T
     zeros, lowest, highest = importance.rows.T
     rows = np.clip(zeros + values[:, :-1].reshape(*tilted.shape, -1), lowest, highest).astype(int)
     of_state = reduce(np.add, (hats[column] for column in np.moveaxis(rows, 2, 0)))
@@ -71,6 +73,7 @@ def improved(pilot: Pilot, hats: Floats) -> Importance:
     shares = records[:, WEIGHT] + records[:, LOG_GUESS]
     weight = np.exp(np.minimum(shares - np.quantile(shares, 0.9), 0))
     weight /= of_level[:, 0] @ (weight @ of_level[:, 0]) + weight.sum() / 100
+    weight[0] = 0  # the start stands in this row
     coefficients = np.zeros((hats.shape[1], LEVEL_KNOTS))
     for _ in range(_NEWTON_STEPS):
         change = ((of_state @ coefficients) * of_level).sum(axis=2)
@@ -85,7 +88,9 @@ def improved(pilot: Pilot, hats: Floats) -> Importance:
         matrix += np.diag(_DAMPING * (sizes + sizes.mean()) + 1e-100)
         step = np.linalg.solve(matrix, tests.T @ np.log(gained / lost))
         coefficients += step.clip(-_LARGEST_CHANGE, _LARGEST_CHANGE).reshape(coefficients.shape)
-    return importance._replace(terms=importance.terms + hats @ coefficients)
+    terms = importance.terms + hats @ coefficients
+    centre = importance.log_start + terms[rows[0, 0]].sum(axis=0) @ of_level[0, 0]
+    return replace(walker, importance=importance._replace(terms=terms)).controlled(centre=centre)
 
 
 def _hats(places: Floats, count: int) -> Floats:

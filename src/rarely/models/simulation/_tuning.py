@@ -1,13 +1,12 @@
 """Tuning: small systems are tried from the finest on, and a pilot judges each."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from rarely.models.language import Program, ranges
 from rarely.models.listing._projection import Projections
-from rarely.models.listing._search import Sample, SmallSystem
+from rarely.models.listing._search import SmallSystem
 from rarely.models.listing._task import Reward
 from rarely.models.simulation._importance import solved
 from rarely.models.simulation._learning import improved, with_features
@@ -22,7 +21,8 @@ _CHEAP = 5e8  # a final run that needs no more tuning
 _NOT_RARE = 0.01  # of the most that a path can earn
 _FINE_CELLS, _COARSE_CELLS = 40_000, 400
 _SAMPLED = 20_000  # states over which a small system is averaged
-_AVERAGINGS, _TURNS = 3, 10
+_AVERAGINGS, _TURNS = 6, 10
+_FORETOLD = 2.0  # in ln of the value
 _WORSE = 10  # times the cost, at which a step of learning is undone
 _AGREES = 0.1  # a shortfall of a pilot that chance explains
 _MOST_EVENTS = 200  # for learning
@@ -71,13 +71,15 @@ class Tuner:
 
     def average(self, kept: Sequence[int], cells: int) -> list[SmallSystem]:
         """Try the systems that keep so many groups, each averaged over the pilot of the last."""
-        samples: list[Sample] = []
-        for _ in range(_AVERAGINGS):
+        for turn in range(_AVERAGINGS):
+            samples = [pilot.sample(_SAMPLED) for pilot in self._pilots.runs[1:][-2:]]
             systems = self._projections.keeping(kept, cells, samples)
             pilot = self._try(systems)
             if pilot is None or not self._is_worthwhile():
                 break
-            samples = [pilot.sample(_SAMPLED)]
+            # Each pilot gets further than the last, until the systems foretell what it finds.
+            if turn and abs(pilot.total.value.log - pilot.walker.importance.log_start) < _FORETOLD:
+                break
         return systems
 
     def _try(self, systems: Sequence[SmallSystem]) -> Pilot | None:
@@ -107,7 +109,7 @@ class Tuner:
             is_telling = best.total.effective_samples > ENOUGH
             if is_telling and pilots.cost(pilot) > _WORSE * pilots.cost(best):
                 pilot = pilots.run(best.walker, _PILOT_WORK)  # the last step went astray
-            walker = replace(walker, importance=improved(pilot, hats))
+            walker = improved(pilot, hats)
             self._other_work += _LEARNING_WORK
 
     def _is_sound(self, pilot: Pilot | None) -> bool:
