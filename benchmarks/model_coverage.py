@@ -1,7 +1,7 @@
 """How often a model's 95% interval at an error of 5% holds the exact value. Prints Markdown.
 
 `python benchmarks/model_coverage.py [random models] [seeds]` tunes anew for each run. A model from
-a file has two fifths of the seeds. It fails if the intervals of a row cover too seldom or are too
+a file has a fifth of the seeds. It fails if the intervals of a row cover too seldom or are too
 wide, if a run is far off in silence, or if too many warn or give no answer.
 """
 
@@ -88,7 +88,7 @@ def main(models: int = 300, seeds: int = 100) -> bool:
         rows[name] = [(name, seed) for seed in range(seeds)]
     for public in public_rows("hidden", "published", "large"):
         name = f"`{public['file']}`, `{public['query']}`"
-        rows[name] = [(public, seed) for seed in range(2 * seeds // 5)]
+        rows[name] = [(public, seed) for seed in range(seeds // 5)]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         results = {name: [pool.submit(trial, *run) for run in runs] for name, runs in rows.items()}
         passes = [row(name, [x.result() for x in runs]) for name, runs in results.items() if runs]

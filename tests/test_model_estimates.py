@@ -407,3 +407,28 @@ def test_slow_steps_in_the_long_run():
     events.append((True, "1 - 1e-4 * (x < 3) - 0.01 * (x > 0)", {}))
     problem = Model({"x": (0, 3)}, events, kind="dtmc").occupancy("x == 3")
     assert_agrees(problem.estimate(RULES, rel_error=0.05, rng=1), problem.exact())
+
+
+@pytest.mark.parametrize("rates", [np.linspace(1, 1.5, 12), np.linspace(1.5, 1, 12)])
+def test_a_flag_that_any_of_many_queues_can_set(rates):
+    events, total = [(True, 1e-20, {"lost": True})], 0
+    for i, rate in enumerate(rates):
+        events += [*counter(f"q{i}", 15, rate, 4), (f"q{i} == 15", rate, {"lost": True})]
+        alone = Model({"q": (0, 16)}, counter("q", 16, rate, 4))
+        total += alone.hitting("q == 16", time=10).exact()  # too rare for two to coincide
+    model = Model({f"q{i}": (0, 15) for i in range(12)} | {"lost": False}, events)
+    assert_agrees(model.hitting("lost", time=10).estimate(rel_error=0.05, rng=1), total)
+
+
+def test_a_flag_behind_counters_without_bounds():
+    events = [(True, rate, {x: f"{x} + 1"}) for x, rate in zip("xyz", (1, 1.5, 0.5), strict=True)]
+    events += [("x >= 25 and y >= 25 and z >= 10", 1e6, {"down": True})]
+    model = Model({"x": 0, "y": 0, "z": 0, "down": False}, [*events, (True, 1e-60, {"down": True})])
+    exact = scipy.stats.poisson.sf([24, 24, 9], [3, 4.5, 1.5]).prod()
+    assert_agrees(model.hitting("down", time=3).estimate(rel_error=0.05, rng=1), exact)
+
+
+def test_a_reward_that_grows_beyond_a_float_where_no_path_goes():
+    events = [(True, 1, {"n": "n + 1"}), ("n > 0", 3, {"n": "n - 1"})]
+    problem = Model({"n": 0}, events, rewards={"r": "2 ** n"}).query("R=? [ S ]")
+    assert_agrees(problem.estimate(rel_error=0.05, rng=1), 2)

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import reduce
 from operator import or_
@@ -81,8 +81,13 @@ def _ends(op: Op, *operands: Sequence[float]) -> Sequence[float]:
     return _ANY
 
 
-def cone_of_influence(rules: Rules, graph: Graph, roots: Sequence[Node]) -> int:
-    """The mask of the variables that `roots` read, and of all that bears on how those change."""
+def cone_of_influence(
+    rules: Rules, graph: Graph, roots: Sequence[Node], ends: Collection[Node] = ()
+) -> int:
+    """The mask of the variables that `roots` read, and of all that bears on how those change.
+
+    What bears on the variables `ends` is left out.
+    """
     masks = supports(graph, [*roots, *rules.expressions])
 
     def reads(nodes: Iterable[Node]) -> int:
@@ -98,7 +103,8 @@ def cone_of_influence(rules: Rules, graph: Graph, roots: Sequence[Node]) -> int:
         for mask, (_, branch) in zip(own, branches, strict=True):
             for old, new in branch.update.items():
                 needs[old] |= shared | mask | masks[new]
-    fresh = reads(roots)
+    needs.update(dict.fromkeys(ends, 0))
+    fresh = reads([*roots, *ends])
     if not rules.continuous and len(rules.commands) > 1:  # the enabled ones share a step
         fresh |= reads(command.guard for command in rules.commands)
     cone = 0

@@ -13,7 +13,8 @@ import numpy as np
 
 from rarely._jit import Floats
 from rarely._logs import log_sum
-from rarely.models.language import Node, Op, Program, bits, cone_of_influence
+from rarely.models.language import FALSE, Node, Op, Program, bits, cone_of_influence, evaluate
+from rarely.models.listing._causes import Cause, causes
 from rarely.models.listing._clauses import clauses, distance
 from rarely.models.listing._coordinates import CROWD, Group, Probes, like_groups, summed_groups
 from rarely.models.listing._dynamics import Dynamics
@@ -26,7 +27,7 @@ _CHECKED_STATES = 10_000  # of the truncation that gives a lower bound
 _FEW_CELLS, _MANY_CELLS = 4000, 40_000
 _SURE, _FITS = 1e-6, 0.05  # the share of the value that may escape from few cells, and from many
 _AVERAGED = 20_000  # states over which all clauses' systems are averaged
-_MOST_FEATURES, _MOST_SUBSYSTEMS = 12, 100
+_MOST_FEATURES, _MOST_SUBSYSTEMS, _MOST_CAUSES = 12, 100, 256
 _WEAK = 1.0  # an influence, as the change in ln of a rate
 _UNSAMPLED = 10.0  # by which ln of a state's weight is less if only the search has found it
 
@@ -45,9 +46,11 @@ def truncation(dynamics: Dynamics, task: Task, states: int) -> SmallSystem:
 
 
 def _spread(dynamics: Dynamics, task: Task) -> list[Node]:
-    """The clauses' distances, and the sums that the rules read."""
+    """The distances of the clauses and of their causes, and the sums that the rules read."""
     graph = dynamics.graph
-    distances = [distance(graph, clause, task.start) for clause in clauses(graph, task.cost)]
+    costs = clauses(graph, task.cost)
+    found = [cause.condition for x in costs for cause in causes(dynamics, Cause(x, ()), x)]
+    distances = [distance(graph, x, task.start) for x in [*costs, *found[:_MOST_CAUSES]]]
     groups = summed_groups(dynamics, [task.cost, task.stop])
     return distances + [graph.join(Op.ADD, (graph.variables[i] for i in g)) for g in groups]
 
@@ -79,10 +82,26 @@ class Projections:
         # Every variable must come back for a path to regenerate, but each bears little on that.
         self.is_cycle = graph.at(task.start) in graph.terms(Op.OR, task.stop)
         self.stops = [x for x in graph.terms(Op.OR, task.stop) if x != graph.at(task.start)]
-        terms = [(cost, roots) for cost in clauses(graph, task.cost) for roots in self._roots(cost)]
-        whole = task.cost, sorted({root for _, roots in terms for root in roots})
-        self._clauses = [_Clause(self, *term, seed) for seed, term in enumerate(terms)]
-        self._whole = self._clauses[0] if len(terms) == 1 else _Clause(self, *whole, 0)
+        costs = clauses(graph, task.cost)
+        self._ways = [Cause(cost, tuple(roots)) for cost in costs for roots in self._roots(cost)]
+        whole = Cause(task.cost, tuple(sorted({root for way in self._ways for root in way.roots})))
+        self._clauses = [_Clause(self, way, seed) for seed, way in enumerate(self._ways)]
+        self._whole = self._clauses[0] if len(self._ways) == 1 else _Clause(self, whole, 0)
+
+    def by_causes(self) -> list[SmallSystem]:
+        """Have a clause for each cause from now on, and give their systems; none if no use."""
+        found = [cause for way in self._ways for cause in causes(self.dynamics, way, way.cost)]
+        found = list(dict.fromkeys(found))
+        parts = [_Clause(self, cause, seed) for seed, cause in enumerate(found[:_MOST_CAUSES])]
+        graph, start = self.dynamics.graph, self.task.start
+        lacks = evaluate(graph, [graph.apply(Op.SUB, x.nearest, x.distance) for x in parts], start)
+        is_news = len(found) > len(self._ways) or max(lacks) > 1
+        if len(found) > _MOST_CAUSES or not is_news:
+            return []
+        self._clauses = parts
+        self._whole.nearest = graph.join(Op.MIN, (part.nearest for part in parts))
+        cells = max(_MANY_CELLS // len(found), _FEW_CELLS)
+        return [clause.finest(cells) for clause in self._clauses]
 
     def _roots(self, cost: Node) -> list[list[Node]]:
         """What the systems of a clause must follow. Any part may make an open-ended path long."""
@@ -190,19 +209,22 @@ class Projections:
 class _Clause:
     """The small systems of one term of the cost. Those that are joined need different seeds."""
 
-    def __init__(self, owner: Projections, cost: Node, roots: list[Node], seed: int) -> None:
-        """The variables of `roots` are those that it must follow."""
+    def __init__(self, owner: Projections, way: Cause, seed: int) -> None:
         self._owner, self._dynamics, self._seed = owner, owner.dynamics, seed
-        self._task = task = owner.task._replace(cost=cost)
-        graph = self._dynamics.graph
-        self._roots = roots
-        self._variables = bits(cone_of_influence(self._dynamics.rules, graph, self._roots))
-        self.distance = distance(graph, cost, task.start)
+        self._task = task = owner.task._replace(cost=way.cost)
+        rules, graph = self._dynamics.rules, self._dynamics.graph
+        self._roots, self._is_cause = way.roots, bool(way.through)
+        self._variables = bits(cone_of_influence(rules, graph, way.roots, way.through))
+        self.distance = self.nearest = distance(graph, way.cost, task.start)
+        if way.through:  # while the cost is lacking, so may be its cause
+            lack = graph.apply(Op.MAX, distance(graph, way.condition, task.start), FALSE)
+            lack = graph.where(graph.apply(Op.LT, FALSE, self.distance), lack)
+            self.nearest = graph.apply(Op.ADD, self.distance, lack)
 
     @cached_property
     def _symmetric(self) -> list[Group]:
         owner, task = self._owner, self._task
-        nodes = [task.cost, self.distance, *owner.stops]
+        nodes = [task.cost, self.nearest, *owner.stops]
         state = np.multiply(task.start, owner.is_cycle)
         return owner.probes.symmetric_groups(self._variables, nodes, state.tolist())
 
@@ -221,7 +243,7 @@ class _Clause:
     def coordinates(self, count: int) -> list[Node]:
         """The distance, the user's guesses, and the coordinates of so many groups."""
         counts = map(self._owner.probes.counts, list(self.ranked)[:count])
-        return [self.distance, *self._owner.guesses, *chain.from_iterable(counts)]
+        return [self.nearest, self.distance, *self._owner.guesses, *chain.from_iterable(counts)]
 
     def finest(self, cells: int) -> SmallSystem:
         """The system that leaves out no variable that has a bearing, though perhaps some cells."""
@@ -230,7 +252,7 @@ class _Clause:
         low, high = dynamics.rules.limits[:, self._variables]
         if len(low) > 1 and np.log(high - low + 1).sum() > math.log(_FEW_STATES):
             coordinates = [x for group in self._symmetric for x in owner.probes.counts(group)]
-        spread = _spread(dynamics, task)
+        spread = [self.nearest] if self._is_cause else _spread(dynamics, task)
         if dynamics.changed.issubset(dynamics.graph.variables[i] for i in self._variables):
             return explore(dynamics, task, coordinates, cells, None, spread, self._seed)
         return self._partial(coordinates, cells, None, spread)

@@ -30,6 +30,7 @@ _CROWDING = 0.05  # by which that waiver shrinks with each use
 _BUCKETS, _BUCKETS_A_UNIT = 2**16, 16  # of the priority queue
 _PAIR_SLOTS = 2**18
 _MOST_PARTNERS = 12  # values that a change is paired with
+_GREATEST_COST = 1e100  # beside which others can still be solved for in doubles
 _NEVER = 70.0  # the cost of a path that is not worth a thought
 _USUAL_SIZE = 2**20  # of a coordinate without bounds
 # The columns of what the kernel finds in a state, and of a move. The first two are common.
@@ -249,7 +250,8 @@ def _search(
             total += r[table.rates[event]]
             fastest = max(fastest, r[table.rates[event]] * (event > 0))
         halts = r[outputs[_HALT]] != 0
-        if size and not (halts or total < np.inf):  # only a path that gets here reports it
+        is_sound = (halts or total < np.inf) and r[outputs[_COST]] < _GREATEST_COST
+        if size and not is_sound:  # it stays outside; only a path that gets here reports a fault
             continue
         for k in range(len(outputs)):
             found[size, k] = r[outputs[k]]

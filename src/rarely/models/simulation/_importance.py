@@ -36,6 +36,7 @@ class Importance(NamedTuple):
     starts: Ints  # by clause, the start's cell
     keys: Floats  # a hash table of the cells' keys
     cells: Ints  # the cell of each slot
+    top: float = 0.0  # the greatest ln F, which caps Σ F where clauses count the same gain
     terms: Floats = np.zeros((0, LEVEL_KNOTS))  # a row for each value of a feature
     rows: Floats = np.zeros((0, 3))  # by feature: its value 0's row, its first row and its last
     levels: Floats = np.zeros(0)  # by row of the first feature, the distance, its place among knots
@@ -43,7 +44,7 @@ class Importance(NamedTuple):
     @property
     def log_start(self) -> float:
         """ln Σ F at the start."""
-        return float(log_sum(self.logs[self.starts, 0])) if len(self.starts) else 0.0
+        return min(log_sum(self.logs[self.starts, 0]), self.top) if len(self.starts) else 0.0
 
 
 def flat(task: Task) -> Importance:
@@ -70,7 +71,7 @@ def solved(systems: Sequence[SmallSystem], task: Task, continuous: bool) -> Impo
     keys = np.zeros(table_size(len(logs)))
     cells = np.zeros(len(keys), np.int64)
     _enter(system.keys, keys, cells)
-    return Importance(times, logs, system.starts, keys, cells)
+    return Importance(times, logs, system.starts, keys, cells, logs.max())
 
 
 @kernel

@@ -27,7 +27,7 @@ from rarely.models.simulation._importance import Importance, cell_of, learnt, lo
 TIME, WEIGHT, RATIO, LOWERED, AGE, SPAN, STATE = range(7)
 # A record of a jump has other columns in place of the last three, and ends with the variables.
 DWELL, SLOPE, LOG_GUESS = LOWERED, AGE, SPAN
-BORN, ALIVE, STEPS, ROOT_STEPS, INSTRUCTIONS, JUMPS, CUT, PLAIN = range(8)  # the tally
+BORN, ALIVE, STEPS, ROOT_STEPS, INSTRUCTIONS, JUMPS, CUT, PLAIN, OUTSIDE = range(9)  # the tally
 ENDED, GOES_ON, FAULT, ENDLESS, ABSORBED, _UNSPLIT = range(6)
 
 _WINDOW = math.log(2)
@@ -227,7 +227,9 @@ def _locate(s: Scene, path: Floats) -> None:
     r, tracked, clauses = s.machine.r, s.table.tracked, len(s.cells)
     for c in range(clauses):
         column = len(path) - clauses + c
-        s.cells[c] = cell_of(s.importance, r[tracked[c]], int(path[column]))
+        cell = cell_of(s.importance, r[tracked[c]], -1)
+        s.run.tally[OUTSIDE] += cell < 0
+        s.cells[c] = int(path[column]) if cell < 0 else cell
         path[column] = s.cells[c]
     for j in range(s.rows.shape[1]):
         s.rows[0, j] = s.rows[1, j] = row_of(s.importance, j, r[tracked[clauses + j]])
@@ -257,7 +259,7 @@ def _log_guess(s: Scene, path: Floats, time: float) -> float:
     for c in range(clauses):
         shares[c] /= total
     shares[-1] = top + math.log(total) if total > 1 else top
-    return shares[-1] + learnt(s.importance, s.rows[0])
+    return min(shares[-1], s.importance.top) + learnt(s.importance, s.rows[0])
 
 
 @internal
@@ -318,6 +320,7 @@ def _tilt(s: Scene, path: Floats, log_guess: float) -> float:
     table, r, importance, clauses = s.table, s.machine.r, s.importance, len(s.cells)
     log_sum, time, tempering = s.shares[-1], path[TIME], s.controls.tempering
     passed, phase = _passed(importance.times, path, time), int(time >= s.goal.begin)
+    room = math.exp(importance.top - log_sum) if clauses > 1 else np.inf
     for event in range(len(table.rates)):
         tilted = s.rates[0, event]
         if tilted:
@@ -331,9 +334,11 @@ def _tilt(s: Scene, path: Floats, log_guess: float) -> float:
                 log_ratio = log_value(importance, cell, int(path[SPAN]), passed) - log_sum
                 ratio += math.exp(min(log_ratio, _MOST_LOG_RATIO))
                 rest -= s.shares[c]
-            ratio += max(rest, 0.0)
+            ratio = min(ratio + max(rest, 0.0), room) / min(room, 1.0)
             if s.rows.shape[1]:
-                ratio *= math.exp(learnt(importance, s.rows[1]) + log_sum - log_guess)
+                ratio *= math.exp(
+                    learnt(importance, s.rows[1]) + min(log_sum, importance.top) - log_guess
+                )
                 for j in range(s.rows.shape[1]):
                     s.rows[1, j] = s.rows[0, j]
             if event < table.events_of[1] and r[table.watched[event, phase]]:  # it would be lost

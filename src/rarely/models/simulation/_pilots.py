@@ -9,7 +9,17 @@ import numpy as np
 from rarely._jit import Floats
 from rarely._summary import Batch, Summary
 from rarely.models.listing._search import Sample
-from rarely.models.simulation._paths import ALIVE, BORN, CUT, DWELL, JUMPS, STATE, STEPS, WEIGHT
+from rarely.models.simulation._paths import (
+    ALIVE,
+    BORN,
+    CUT,
+    DWELL,
+    JUMPS,
+    OUTSIDE,
+    STATE,
+    STEPS,
+    WEIGHT,
+)
 from rarely.models.simulation._walker import LONGEST_PATH, Walker
 
 ENOUGH = 30  # effective samples, from which a pilot's figures count
@@ -17,6 +27,8 @@ GOOD = 100  # effective samples, at which a pilot may stop
 _LEAST_WORK = 1e7  # of a pilot, in the units of `Walker.work`
 _RECORDS, _RECORDED_VALUES = 20_000, 2_000_000
 _DEFENSIVE = 0.03  # steps of a path, on average
+_STRAYING = 0.002  # of the steps
+_MISSED = 30  # by which ln of a cost grows with a shortfall: 10% too low costs twenty times
 _PLAIN = 0.03  # of the final run's roots
 _FIRST_LENGTH = 100  # steps of a path, until a pilot has shown how many it takes
 _LEAST_VARIANCE = 0.1  # relative: below it a run is not shorter, since it needs so many samples
@@ -26,10 +38,16 @@ class Pilot(NamedTuple):
     walker: Walker
     total: Summary
     finished: bool  # no path was cut short
+    strays: bool  # paths often leave the one small system, and are not steered out there
     work: float
     records: Floats
     tilted: Floats
     log_scale: float  # ln of the jumps of a root that one record stands for
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether its variance can be believed, for all that its paths show."""
+        return self.finished and not self.strays
 
     @property
     def length(self) -> float:
@@ -78,9 +96,9 @@ class Pilots:
         total = pilot.total
         if not total.hits:
             return math.inf
-        variance = total.n / total.effective_samples - 1 if pilot.finished else total.n
+        variance = total.n / total.effective_samples - 1 if pilot.is_whole else total.n
         unsure = 1 + ENOUGH / total.effective_samples
-        missed = math.exp(min(10 * self.shortfall(pilot), 300))
+        missed = math.exp(min(_MISSED * self.shortfall(pilot), 300))
         return (variance + _LEAST_VARIANCE) * unsure * missed * pilot.work / total.n
 
     @property
@@ -120,8 +138,9 @@ class Pilots:
         kept = min(run.tally[JUMPS], size)
         log_scale = math.log((run.tally[JUMPS] + 1) / (kept + 1) / total.n)
         finished = not (run.tally[ALIVE] or run.tally[CUT])
+        strays = len(walker.importance.starts) == 1 and run.tally[OUTSIDE] > _STRAYING * total.steps
         records = run.records[:kept], run.tilted[:kept]
-        self.runs.append(Pilot(walker, total, finished, spent, *records, log_scale))
+        self.runs.append(Pilot(walker, total, finished, strays, spent, *records, log_scale))
 
         return self.runs[-1]
 

@@ -24,7 +24,7 @@ _SAMPLED = 20_000  # states over which a small system is averaged
 _AVERAGINGS, _TURNS = 6, 10
 _FORETOLD = 2.0  # in ln of the value
 _WORSE = 10  # times the cost, at which a step of learning is undone
-_AGREES = 0.1  # a shortfall of a pilot that chance explains
+_AGREES = 0.02  # a shortfall of a pilot that chance explains
 _MOST_EVENTS = 200  # for learning
 _SOUND, _EVEN = 30, 3  # samples for an effective one: in a sound scheme, and one not to be bettered
 
@@ -49,6 +49,10 @@ class Tuner:
         pilots.log_bound = projections.log_bound
         if projections.is_impossible or (self._is_sound(self._try(systems)) and sees_all):
             return
+        if not sees_all and (systems := projections.by_causes()):
+            is_sound = self._is_sound(self._try(systems))
+            if is_sound and all(map(projections.fits, systems)):
+                return
         self.average(projections.affordable(_FINE_CELLS, projections.fits), _FINE_CELLS)
         if self._is_worthwhile():
             kept = projections.affordable(_COARSE_CELLS, lambda system: system.is_complete)
@@ -114,7 +118,7 @@ class Tuner:
 
     def _is_sound(self, pilot: Pilot | None) -> bool:
         """Whether a pilot's weights are even, and its value agrees with all that is known."""
-        if pilot is None or not pilot.finished:
+        if pilot is None or not pilot.is_whole:
             return False
         is_even = pilot.total.effective_samples > np.clip(pilot.total.n / _SOUND, ENOUGH, GOOD)
         return is_even and self._pilots.shortfall(pilot) < _AGREES

@@ -78,7 +78,7 @@ class Walker:
             np.array(self.task.start, float),
             np.full(roots, -np.inf),
             np.empty((_STACK, columns + len(self.importance.starts))),
-            np.zeros(8, np.int64),
+            np.zeros(9, np.int64),
             np.empty((records, columns)),
             np.zeros((records, len(self.table.rates))),
         )
