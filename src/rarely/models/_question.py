@@ -82,10 +82,6 @@ class Question(Problem):
         return Listings(self._rules, graph, self._task(graph))
 
     @cached_property
-    def _listed(self) -> Problem:
-        return self._on_chain(self._listings.quick or self._listings.whole())
-
-    @cached_property
     def _is_small(self) -> bool:
         """Whether its states are quickly listed and solved."""
         with suppress(ValueError):  # a fault in a state that no path may come near
@@ -100,28 +96,29 @@ class Question(Problem):
         [(_, most)] = ranges(self._rules, self._listings.graph, [task.cost])
         return LogFloat(most * task.end if most and task.reward == Reward.RUNNING else most)
 
-    def _truncations(self) -> Iterator[tuple[LogFloat, LogFloat]]:
-        """For ever more states, the value within them and the most that the others can add."""
+    def _truncations(self) -> Iterator[tuple[Problem, LogFloat]]:
+        """For ever more states, the problem within them and the most that the others can add."""
         for listing in self._listings.truncated():
             outside, end = len(listing.chain) - 1, self._listings.task.end
             escape = Hitting(listing.chain, listing.start, outside, time=end).exact()
-            yield self._on_chain(listing).exact(), escape and escape * self._ceiling
+            yield self._on_chain(listing), escape and escape * self._ceiling
 
     @cached_property
-    def _exact(self) -> LogFloat:
+    def _listed(self) -> Problem:
+        """The problem on all states, or on the likeliest if the others cannot matter."""
         listings, last = self._listings, LogFloat(math.inf)
         is_open = np.ptp(listings.rules.limits, axis=0).max() > _WIDE and not listings.quick
-        for low, gap in self._truncations() if is_open else ():
-            if gap <= _ACCURACY * low:
-                return low
+        for problem, gap in self._truncations() if is_open else ():
+            if gap <= _ACCURACY * problem.exact():
+                return problem
             if not gap < _CLOSING * last:
                 break
             last = gap
-        return self._listed.exact()
+        return self._on_chain(listings.quick or listings.whole())
 
     def exact(self) -> LogFloat:
         """The true value, to a relative 1e-9, if the states that matter can be listed."""
-        return self._exact
+        return self._listed.exact()
 
     def bounds(self) -> tuple[LogFloat, LogFloat]:
         """(low, high), which are sure to hold the value, though either may be far from it.
@@ -130,7 +127,8 @@ class Question(Problem):
         more for the low end, and as earning the most that it can for the high end.
         """
         low, high = LogFloat(0), self._ceiling
-        for least, gap in [(self.exact(), LogFloat(0))] if self._is_small else self._truncations():
+        for problem, gap in [(self._listed, low)] if self._is_small else self._truncations():
+            least = problem.exact()
             low, high = least * (1 - _ACCURACY), min((least + gap) * (1 + _ACCURACY), high)
             if gap <= _ACCURACY * least:
                 break

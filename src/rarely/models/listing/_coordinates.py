@@ -17,7 +17,7 @@ Group: TypeAlias = tuple[int, ...]  # variables, by their indices
 
 _PROBES = 96  # states of each kind: found by search, and drawn at random
 _FEW_VALUES = 8  # up to which a group is counted by value; above it, the values are added up
-_LEAST_GROUP = 4  # members of a sum, or of a symmetry of variables with many values
+_LEAST_GROUP = 4  # members of a sum
 CROWD = 8  # from so many members on, each has only its share of the group's influence
 _MOST_SWAPPED = 128  # members that are tried in pairs
 _MOST_RANKED = 100
@@ -82,7 +82,7 @@ class Probes:
         for members in alike.values():
             while members:
                 mates = members[:1]
-                if len(members) < (2 if self._is_small[members[0]] else _LEAST_GROUP):
+                if len(members) == 1 or not self._is_small[members[0]]:  # too many values to count
                     pass
                 elif is_symmetry(self._rng.permutation(members).tolist()):
                     mates = members
