@@ -409,17 +409,7 @@ def test_slow_steps_in_the_long_run():
     assert_agrees(problem.estimate(RULES, rel_error=0.05, rng=1), problem.exact())
 
 
-@pytest.mark.parametrize("rates", [np.linspace(1, 1.5, 12), np.linspace(1.5, 1, 12)])
-def test_a_flag_that_any_of_many_queues_can_set(rates):
-    events, total = [(True, 1e-20, {"lost": True})], 0
-    for i, rate in enumerate(rates):
-        events += [*counter(f"q{i}", 15, rate, 4), (f"q{i} == 15", rate, {"lost": True})]
-        alone = Model({"q": (0, 16)}, counter("q", 16, rate, 4))
-        total += alone.hitting("q == 16", time=10).exact()  # too rare for two to coincide
-    model = Model({f"q{i}": (0, 15) for i in range(12)} | {"lost": False}, events)
-    assert_agrees(model.hitting("lost", time=10).estimate(rel_error=0.05, rng=1), total)
-
-
+@pytest.mark.filterwarnings("ignore:Not all that bears strongly")  # true: they do not all fit
 def test_a_flag_behind_counters_without_bounds():
     events = [(True, rate, {x: f"{x} + 1"}) for x, rate in zip("xyz", (1, 1.5, 0.5), strict=True)]
     events += [("x >= 25 and y >= 25 and z >= 10", 1e6, {"down": True})]
@@ -432,3 +422,29 @@ def test_a_reward_that_grows_beyond_a_float_where_no_path_goes():
     events = [(True, 1, {"n": "n + 1"}), ("n > 0", 3, {"n": "n - 1"})]
     problem = Model({"n": 0}, events, rewards={"r": "2 ** n"}).query("R=? [ S ]")
     assert_agrees(problem.estimate(rel_error=0.05, rng=1), 2)
+
+
+def any_queue_sets_a_flag(rates, others=()):
+    """The chance that one of some queues overflows, and the `others` flags are soon set too."""
+    events = [(True, 1e-20, {"lost": True}), *((True, 1e6, {x: True}) for x in others)]
+    total = 0
+    for i, rate in enumerate(rates):
+        events += [*counter(f"q{i}", 15, rate, 4), (f"q{i} == 15", rate, {"lost": True})]
+        alone = Model({"q": (0, 16)}, counter("q", 16, rate, 4))
+        total += alone.hitting("q == 16", time=10).exact()  # too rare for two to coincide
+    flags = dict.fromkeys(["lost", *others], False)
+    model = Model({f"q{i}": (0, 15) for i in range(len(rates))} | flags, events)
+    return model.hitting(" and ".join(flags), time=10), total
+
+
+@pytest.mark.parametrize(("first", "last", "others"), [(1, 1.5, ""), (1.5, 1, ""), (1, 1.5, "a")])
+def test_a_flag_that_any_of_many_queues_can_set(first, last, others):
+    problem, exact = any_queue_sets_a_flag(np.linspace(first, last, 12), others)
+    assert_agrees(problem.estimate(rel_error=0.05, rng=1), exact)
+
+
+def test_ways_that_are_left_out_are_warned_of(monkeypatch):
+    monkeypatch.setattr(_projection.Projections, "by_causes", lambda _: [])
+    problem, _ = any_queue_sets_a_flag(np.linspace(1, 1.5, 12))
+    with pytest.warns(RarelyWarning, match="may be missed"):
+        problem.estimate(n=1000, rng=1)

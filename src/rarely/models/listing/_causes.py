@@ -1,4 +1,4 @@
-"""The ways to a condition on one variable, through the guards of the moves that bring it nearer.
+"""The ways to a condition on a few variables, through the guards of the moves that bring it nearer.
 
 A flag that any of twenty queues can set says nothing of how near it is to being set. Each of its
 causes does, and has few variables where all of them together have too many.
@@ -12,6 +12,7 @@ from rarely.models.listing._clauses import clauses, distance
 from rarely.models.listing._dynamics import Dynamics
 
 _DEEPEST = 4  # causes of causes
+_MOST_READ = 3  # variables of a clause, of which the one with most causes is followed
 
 
 class Cause(NamedTuple):
@@ -25,12 +26,18 @@ class Cause(NamedTuple):
 
 def causes(dynamics: Dynamics, way: Cause, condition: Node) -> list[Cause]:
     """`way`, once for each cause of `condition`, which may be only that condition itself."""
+    free = sorted(dynamics.graph.reads([condition]) - way.through)
+    way = way._replace(condition=condition)
+    found = [[way._replace(roots=(*way.roots, condition))]]
+    if len(way.through) < _DEEPEST and len(free) <= (1 if way.through else _MOST_READ):
+        found += [_through(dynamics, way, variable) for variable in free]
+    return max(reversed(found), key=len)
+
+
+def _through(dynamics: Dynamics, way: Cause, variable: Node) -> list[Cause]:
+    """The causes of `way`'s condition that move this variable; none if they read no other."""
     graph, start = dynamics.graph, dynamics.rules.start
-    unchanged = [way._replace(condition=condition, roots=(*way.roots, condition))]
-    free = graph.reads([condition]) - way.through
-    if len(free) != 1 or len(way.through) == _DEEPEST:
-        return unchanged
-    [variable], gap = free, distance(graph, condition, start)
+    gap = distance(graph, way.condition, start)
     helping, roots = [], [*way.roots]
     for guard, rate, new in _setters(dynamics, variable):
         now, then = evaluate(
@@ -40,9 +47,9 @@ def causes(dynamics: Dynamics, way: Cause, condition: Node) -> list[Cause]:
             helping += [(clause, rate, new) for clause in clauses(graph, guard)]
         else:  # every way must get past the setbacks
             roots += [guard, rate, new]
-    through = way.through | free
+    through = way.through | {variable}
     if graph.reads(clause for clause, *_ in helping) <= through:
-        return unchanged
+        return []
     return [
         cause
         for clause, *more in helping

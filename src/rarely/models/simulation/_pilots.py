@@ -141,7 +141,6 @@ class Pilots:
         strays = len(walker.importance.starts) == 1 and run.tally[OUTSIDE] > _STRAYING * total.steps
         records = run.records[:kept], run.tilted[:kept]
         self.runs.append(Pilot(walker, total, finished, strays, spent, *records, log_scale))
-
         return self.runs[-1]
 
     def frozen(self) -> Walker:

@@ -21,6 +21,7 @@ from rarely.models.simulation._pilots import ENOUGH, Pilots
 from rarely.models.simulation._tuning import Tuner
 from rarely.models.simulation._walker import LONGEST_PATH, EndlessError, Walker
 
+_ADVICE = "Pass a guess of your own to Splitting, or check a smaller model with exact()."
 _WORK_A_STEP = 15.0  # of a chain, which is the sampling loop's unit
 _MOST_SKEW = 0.15  # of the mean of a run that may stop
 _FAR = 4  # standard errors
@@ -85,7 +86,8 @@ class Simulation:
             step_cost = 10 + len(walker.table.tree) / 10
             return Sampler(walker, Crude(), step_cost=step_cost, ceiling=math.inf)
         projections, pilots = self.projections(task), Pilots(self.rng, self.show)
-        Tuner(projections, pilots, self.rel_error).tune()
+        tuner = Tuner(projections, pilots, self.rel_error)
+        tuner.tune()
         totals, best = [pilot.total for pilot in pilots.runs], pilots.best
         self.samples += sum(total.n for total in totals)
         self.steps += sum(total.steps for total in totals)
@@ -95,6 +97,11 @@ class Simulation:
             raise EndlessError("its paths go on and on")
         if not best.total.hits:
             raise LostError(f"none of {self.samples:,} pilot paths has reached the target")
+        if tuner.may_be_blind:
+            self.warnings.append(
+                "Not all that bears strongly on the target fits into a small system, so a way "
+                f"to it may be missed and the value be too low. {_ADVICE}"
+            )
         return Sampler(
             pilots.frozen(),
             None,
@@ -107,14 +114,13 @@ class Simulation:
 
 def _review(pilots: list[Summary], log_bound: float, total: Summary) -> str | None:
     """A warning if the result is below a lower bound, or far below a pilot, which is unbiased."""
-    advice = "Pass a guess of your own to Splitting, or check a smaller model with exact()."
     if not total.hits:
         return None
     high = total.value.log + _FAR * total.cautious_error
     if log_bound > high:
         return (
             f"The likeliest states alone give {LogFloat.from_log(log_bound) / total.value:.3g} "
-            f"times this value, so the tuned scheme misses a way to the target. {advice}"
+            f"times this value, so the tuned scheme misses a way to the target. {_ADVICE}"
         )
     # Whatever its variance, a run is 1,000 times too high at most once in 1,000.
     lows = [
@@ -123,8 +129,8 @@ def _review(pilots: list[Summary], log_bound: float, total: Summary) -> str | No
     if max(lows) > high:
         return (
             "Pilot runs gave far more than this value, so the tuned scheme may miss a way to the "
-            f"target. {advice}"
+            f"target. {_ADVICE}"
         )
     if max(p.effective_samples for p in pilots) < ENOUGH / 3 and total.effective_samples < 1000:
-        return f"Tuning found no good scheme, so the value may be far too low. {advice}"
+        return f"Tuning found no good scheme, so the value may be far too low. {_ADVICE}"
     return None

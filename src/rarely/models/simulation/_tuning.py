@@ -23,6 +23,7 @@ _FINE_CELLS, _COARSE_CELLS = 40_000, 400
 _SAMPLED = 20_000  # states over which a small system is averaged
 _AVERAGINGS, _TURNS = 6, 10
 _FORETOLD = 2.0  # in ln of the value
+_NEARLY = 100  # times the value, that may escape from a system which all but fits
 _WORSE = 10  # times the cost, at which a step of learning is undone
 _AGREES = 0.02  # a shortfall of a pilot that chance explains
 _MOST_EVENTS = 200  # for learning
@@ -37,6 +38,7 @@ class Tuner:
         self._dynamics, self._task = projections.dynamics, projections.task
         self._keys: list[int] = []  # of the last systems
         self._other_work = 0.0
+        self._is_partial = False  # no system holds all strong influences
         self._crude = pilots.run(Walker.of(self._dynamics, self._task), _CRUDE_WORK)
         projections.usual = self._crude.sample(_SAMPLED // 4)
 
@@ -53,7 +55,12 @@ class Tuner:
             is_sound = self._is_sound(self._try(systems))
             if is_sound and all(map(projections.fits, systems)):
                 return
-        self.average(projections.affordable(_FINE_CELLS, projections.fits), _FINE_CELLS)
+        kept = projections.affordable(_FINE_CELLS, projections.fits)
+        self._is_partial = not (
+            projections.leaves_out_little(kept)
+            or projections.fits(projections.finest[0][0], _NEARLY)
+        )
+        self.average(kept, _FINE_CELLS)
         if self._is_worthwhile():
             kept = projections.affordable(_COARSE_CELLS, lambda system: system.is_complete)
             self.average(kept, _COARSE_CELLS)
@@ -65,6 +72,15 @@ class Tuner:
             best = pilots.best.walker
             if self._keys and self._is_worthwhile() and best.controls.tempering == last:
                 pilots.run(best.controlled(tempering=tempering), _PILOT_WORK)
+
+    @property
+    def may_be_blind(self) -> bool:
+        """Whether the best scheme may miss a way to a rare target.
+
+        Strong influences that are left out make weights uneven, unless no path ever meets them.
+        """
+        best = self._pilots.best
+        return not self._crude.total.hits and (best.strays or (self._is_partial and _is_even(best)))
 
     def is_common(self) -> bool:
         """Whether crude paths earn so much of the most they can that nothing rare could matter."""
@@ -127,6 +143,9 @@ class Tuner:
         pilots, best = self._pilots, self._pilots.best
         spent = pilots.work + self._other_work
         needed = pilots.cost(best) / self._rel_error**2
-        is_even = best.total.n < _EVEN * best.total.effective_samples
-        is_done = self._is_sound(best) and (is_even or needed < _CHEAP + 2 * spent)
+        is_done = self._is_sound(best) and (_is_even(best) or needed < _CHEAP + 2 * spent)
         return not is_done and spent < min(_MOST_WORK, max(_USUAL_WORK, needed / 4))
+
+
+def _is_even(pilot: Pilot) -> bool:
+    return pilot.total.n < _EVEN * pilot.total.effective_samples
