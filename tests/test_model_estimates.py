@@ -365,16 +365,16 @@ def test_a_tandem_that_no_small_system_holds_is_learnt():
     assert_agrees(problem.estimate(rel_error=0.05, rng=1), exact)
 
 
-@pytest.mark.parametrize("query", ["S=? [ n=12 ]", "T=? [ F n=12 ]"])
+@pytest.mark.parametrize("query", ["S=? [ n=12 ]", "T=? [ F n=12 ]", "R=? [ S ]"])
 def test_a_slow_mode_where_no_state_recurs(query):
     """The crowd is never the same twice, and forgets its start far sooner than the wear does."""
     flags, events, formulas = crowd(rate=0.1)
     core = [*counter("n", 12, "0.1 + 0.001 * busy", "1 if worn < 2 else 0.1")]
     core += counter("worn", 2, 1e-5, 0.02)
-    variables = {"n": (0, 12), "worn": (0, 2)}
-    model = Model(variables | flags, core + events, formulas=formulas)
+    variables, rewards = {"n": (0, 12), "worn": (0, 2)}, {"cost": "1 + 1e8 * (n == 12)"}
+    model = Model(variables | flags, core + events, formulas=formulas, rewards=rewards)
     counted = counter("busy", 30, "0.1 * (30 - busy)", "0.1 * busy")
-    twin = Model(variables | {"busy": (0, 30)}, core + counted)
+    twin = Model(variables | {"busy": (0, 30)}, core + counted, rewards=rewards)
     assert_agrees(model.query(query).estimate(rel_error=0.05, rng=1), twin.query(query).exact())
 
 

@@ -115,6 +115,8 @@ def settling_time(system: SmallSystem, task: Task) -> float:
 
     Paths start again after a hit, whose rate is then the cost, and on leaving the cells.
     """
+    if not system.usual_rate:  # as for a constant term of the cost
+        return 0.0
     cost, restarts, judged = system.cost, system.target == OUTSIDE, system.is_credible
     if task.reward == Reward.HIT:
         hits = (cost[system.target] > 0.5) & ~restarts
