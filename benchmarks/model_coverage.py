@@ -31,6 +31,7 @@ class Trial(NamedTuple):
     warns: bool
     z: float  # the error over the reported one; NaN without an answer
     seconds: float
+    varies: bool = True  # samples that all agree still report the least error, 1.53 / n
 
 
 def _give_up(*_: object) -> None:
@@ -58,12 +59,13 @@ def trial(case: int | str | dict[str, str], seed: int) -> Trial:
         signal.alarm(0)
     low, high = run.interval()
     z = (run.value / exact).log / run.relative_error
-    return Trial(low <= exact <= high, bool(run.warnings), z, time.perf_counter() - began)
+    seconds, varies = time.perf_counter() - began, run.effective_samples < 0.9999 * run.n
+    return Trial(low <= exact <= high, bool(run.warnings), z, seconds, varies)
 
 
 def row(name: str, trials: list[Trial]) -> bool:
     """Print a line of the table, and say whether it passes. Chance fails it once in 500 times."""
-    covers, warns, z, seconds = map(np.array, zip(*trials, strict=True))
+    covers, warns, z, seconds, varies = map(np.array, zip(*trials, strict=True))
     answered = ~np.isnan(z)
     count, spread = answered.sum(), math.sqrt(np.mean(z[answered] ** 2))
     far = (abs(z) > FAR) & ~warns
@@ -71,7 +73,7 @@ def row(name: str, trials: list[Trial]) -> bool:
     cells = " | ".join(f"{share:.1%}" for share in shares)
     print(f"| {name} | {count} of {len(z)} | {cells} | {spread:.2f} | {far.sum()} |", flush=True)
     is_narrow = covers.sum() < stats.binom.ppf(0.001, count, 0.95)
-    is_wide = count * spread**2 < stats.chi2.ppf(0.001, count) * 0.8**2
+    is_wide = varies.any() and count * spread**2 < stats.chi2.ppf(0.001, count) * 0.8**2
     return (
         not (is_narrow or is_wide or far.any()) and max(warns.mean(), 1 - answered.mean()) <= 0.05
     )
