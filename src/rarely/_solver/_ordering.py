@@ -110,14 +110,11 @@ def _tree(first: Ints, neighbour: Ints, states: Ints, max_fill: int) -> tuple[In
     """The elimination tree and degrees, by walking up from each link. Gives up past `max_fill`."""
     size = len(states)
     place = np.empty(size, np.int64)
-    parent = np.empty(size, np.int64)
-    seen = np.empty(size, np.int64)
-    degree = np.empty(size, np.int64)
-    for i in range(size):
-        place[states[i]] = i
-        parent[i] = -1
-        seen[i] = i
-        degree[i] = 0
+    for i, state in enumerate(states):
+        place[state] = i
+    parent = np.full(size, -1)
+    seen = np.arange(size)
+    degree = np.zeros(size, np.int64)
     fill = 0
     for i in range(size):
         for k in range(first[states[i]], first[states[i] + 1]):
@@ -138,19 +135,12 @@ def _tree(first: Ints, neighbour: Ints, states: Ints, max_fill: int) -> tuple[In
 def _postorder(parent: Ints) -> Ints:
     """New places that keep each subtree together, just before its root."""
     size = len(parent)
-    weight = np.ones(size, np.int64)
-    place = np.empty(size, np.int64)
-    end = size
+    weight = np.ones(size + 1, np.int64)  # the last, at -1, is a parent for all the roots
     for i in range(size):
-        if parent[i] >= 0:
-            weight[parent[i]] += weight[i]
-    free = np.empty(size, np.int64)  # the end of the room left for a node's children
+        weight[parent[i]] += weight[i]
+    place = np.empty(size, np.int64)
+    free = np.full(size + 1, size)  # the end of the room left for a node's children
     for i in range(size - 1, -1, -1):
-        if parent[i] < 0:
-            place[i] = end - 1
-            end = end - weight[i]
-        else:
-            place[i] = free[parent[i]] - 1
-            free[parent[i]] -= weight[i]
-        free[i] = place[i]
+        place[i] = free[i] = free[parent[i]] - 1
+        free[parent[i]] -= weight[i]
     return place
