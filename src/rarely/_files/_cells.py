@@ -7,8 +7,6 @@ from collections.abc import Container, Iterable, Iterator
 from itertools import chain, islice
 from typing import Any
 
-import numpy as np
-
 from rarely._checks import warn
 from rarely._files._moves import Moves
 from rarely._files._numbers import is_entry, is_error, is_number
@@ -23,7 +21,6 @@ _COMMENT_CELLS = 100  # unless they are so wide that they may be rows of a matri
 _NEAR = 3  # a comment is a header only so near to the top, or to a row that is no comment
 _SAMPLE_LINES = 60  # the delimiter is told from so many lines,
 _SAMPLE_WIDTH = 2000  # and so many characters of each
-_BLOCK = 2000  # lines that are split at once
 
 
 class NoTableError(ValueError):
@@ -152,7 +149,7 @@ class TextTable(Table):
         self.delimiter = _delimiter([line[:_SAMPLE_WIDTH] for line in sample[:_SAMPLE_LINES]])
         is_endless = len(text.head) > CHUNK // 2 and "\n" not in text.head
         super().__init__(moves, iter(()) if is_endless else self._rows())
-        self.rest = self._rows()  # afresh, to start where `height` and `columns` leave off
+        self.rest = self._rows()  # afresh, to start where `height` leaves off
 
     def _rows(self) -> Lines:
         """The lines from here on that are not blank."""
@@ -182,25 +179,6 @@ class TextTable(Table):
         lines = list(islice(self._lines, most))
         self._lines = chain(lines, self._lines)
         return len(self.head) + sum(1 for line in lines if re.match(r"[\s,;|]*+[^#]", line))
-
-    def columns(self, width: int, wanted: list[int]) -> Iterator[list[Any]]:
-        """The quick way through the rest: some columns and line numbers, while lines are plain."""
-        delimiter = self.delimiter
-        plainly_quoted = f'(?:(?:"[^"{delimiter}\n]++"|[^"{delimiter}\n]*+)[{delimiter}\n])*+'
-        while block := list(islice(self._lines, _BLOCK)):
-            text = "".join(block)
-            if '"' in text and re.fullmatch(plainly_quoted, text):
-                text = text.replace('"', "")
-            # Each line end becomes a cell, which falls in place only if all lines are full.
-            cells = text.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter)[:-1]
-            columns = [cells[k :: width + 1] for k in wanted]
-            is_full = cells[width :: width + 1] == ["\n"] * len(block)
-            has_comment = "#" in text and re.search(r"(?m)^[ \t,;|]*#", text)
-            if '"' in text or has_comment or not is_full or not all(map(all, columns)):
-                self._lines = chain(block, self._lines)
-                return
-            yield [*columns, self._line + 1 + np.arange(len(block))]
-            self._line += len(block)
 
 
 def _words(line: str) -> list[str]:

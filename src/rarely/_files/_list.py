@@ -4,13 +4,12 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from itertools import count
-from typing import Any
+from itertools import chain, count
 
 import numpy as np
 
 from rarely._checks import warn
-from rarely._files._cells import Row, Table, TextTable, without_comments
+from rarely._files._cells import Row, Table, without_comments
 from rarely._files._moves import BATCH, Moves
 from rarely._files._names import PERCENT, TOTAL, alike, as_states, headed, tidy
 from rarely._files._numbers import as_percent, is_error, is_number
@@ -134,17 +133,13 @@ class MoveList:
         self.codes: dict[str, int] = defaultdict(count(-1, -1).__next__)
 
     def read(self) -> Moves:
-        """Read the head, then plain lines in blocks while they last, then the rest by rows."""
+        """The moves under the header, checked."""
         table = self.table
         moves = self.moves
         header = self.header
         moves.encode = self._encode
         table.warn_if_hidden(self.is_percent)
-        self._read_rows((row.line, row) for row in table.below(header.line))
-        if isinstance(table, TextTable) and header[-1] and not self.is_percent:
-            for columns in table.columns(len(header), [*self.columns, *self.notes]):
-                self._read_columns(*columns)
-        self._read_rows(table.rest)
+        self._read_rows(chain(((row.line, row) for row in table.below(header.line)), table.rest))
         is_unordered = self._read_comments()
         moves.close()
         if is_unordered:
@@ -189,25 +184,12 @@ class MoveList:
             entry = as_percent(cells[v]) if self.is_percent else cells[v]
             pending += cells[i], cells[j], entry, line
             self.above = cells
-            for k in self.notes:
-                self._note_unit(k, cells[i], cells[j], cells[k] if k < len(cells) else "", line)
+            for k, notes in self.notes.items():
+                if cells[i] != cells[j] or self.moves.declared != "ctmc":  # else it has no effect
+                    notes.setdefault(cells[k].strip() if k < len(cells) else "", line)
             if len(pending) > BATCH:
                 self.moves.flush()
         self.moves.flush()
-
-    def _read_columns(self, *columns: Any) -> None:
-        """Add a block of plain lines."""
-        sources, targets, entries, *notes, lines = columns
-        self.moves.add(sources, targets, entries, lines)
-        for k, texts in zip(self.notes, notes, strict=True):
-            if {*map(str.strip, texts)} - self.notes[k].keys():
-                for move in zip(sources, targets, texts, lines, strict=True):
-                    self._note_unit(k, *move)
-
-    def _note_unit(self, k: int, source: str, target: str, note: str, line: int) -> None:
-        """Keep the first line of each note in column `k`."""
-        if source != target or self.moves.declared != "ctmc":  # such a rate has no effect
-            self.notes[k].setdefault(note.strip(), line)
 
     def _is_move(self, row: Row) -> bool:
         """False for a total. A merged cell is given the name above it."""

@@ -78,11 +78,8 @@ class Moves:
 
     def flush(self) -> None:
         """Turn the pending text into numbers."""
-        self.add(*(self.pending[k::4] for k in range(4)))
+        sources, targets, texts, lines = (self.pending[k::4] for k in range(4))
         self.pending.clear()
-
-    def add(self, sources: list[Any], targets: list[Any], texts: list[str], lines: Any) -> None:
-        """Store a batch of moves, given by columns."""
         try:
             ends = self.encode(sources), self.encode(targets)
         except (ValueError, OverflowError):
