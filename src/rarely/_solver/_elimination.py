@@ -85,7 +85,7 @@ def _eliminate(
 
         # The front holds the pivots, and then all that they are linked to.
         states = np.empty(pivots + degree[end - 1], np.int64)
-        count = _enlist(states, np.int64(0), np.arange(begin, end), begin, slot)
+        count = _enlist(states, 0, np.arange(begin, end), begin, slot)
         count = _enlist(states, count, ends[own].ravel(), begin, slot)
         children = []
         while len(waiting) > 1 and waiting[-1][0].min() < end:
