@@ -1,5 +1,6 @@
 """Models as rules: their language, listing their states, and simulating them without a list."""
 
 from rarely.models._model import Model
+from rarely.models.language import Fixed
 
-__all__ = ["Model"]
+__all__ = ["Fixed", "Model"]

@@ -42,12 +42,14 @@ class Model:
         variables: For each name, `(low, high)`, `(low, high, start)`, the start of a whole number
             without bounds, or `True` or `False`. A bound may be None.
         events: A list, or a dict by name, of `(guard, rate, update)`. The update maps variables to
-            their new values, which are all computed from the old ones.
+            their new values, which are all computed from the old ones. In place of a rate there
+            may be a delay: a SciPy distribution, or `models.Fixed`.
         kind: "ctmc" for rates, or "dtmc" for probabilities: those of the enabled events sum to 1.
         constants: Names for numbers.
         formulas: Names for expressions.
         labels: Names for conditions.
-        rewards: Names for costs per unit of time, which `query` asks about with `R`.
+        rewards: Names for costs per unit of time, which `query` asks about with `R`; or for dicts
+            of what events earn each time that they fire, such as `{"drop": 1}`.
 
     >>> arrival, service = (True, 1, {"n": "n + 1"}), ("n > 0", "2 * min(n, 3)", {"n": "n - 1"})
     >>> queue = Model({"n": (0, None)}, [arrival, service])
@@ -121,7 +123,8 @@ class Model:
         scope = asking(self._rules, self._scope, f"{target} {avoid}")
         goal = _set(scope, "target", target)
         stop = _set(scope, "avoid", [] if avoid is None else avoid)
-        if self._rules.continuous and evaluate(scope.graph, [stop], self._rules.start)[0]:
+        is_markov = self._rules.continuous and not self._rules.clocks
+        if is_markov and evaluate(scope.graph, [stop], self._rules.start)[0]:
             with suppress(ValueError):  # its first moves alone; a fault is reported later
                 first = listed(self._rules, scope.graph.branch(), TRUE, goal)
                 first._warn_of_returns(np.arange(len(first)) == 0)
@@ -165,6 +168,11 @@ class Model:
 
         A state is a tuple that also gives its variables by name, as `state.x` or `state["x"]`.
         """
+        for clock in self._rules.clocks:
+            raise ValueError(
+                f"the model is no Markov chain, since {clock.rule} has the delay {clock.delay}. "
+                "Ask the model itself, or give that event a rate."
+            )
         scope = asking(self._rules, self._scope, "init deadlock")
         chain = listed(self._rules, scope.graph, FALSE, FALSE)
         masks = values(scope.graph, list(scope.labels.values()), chain, np.float16)

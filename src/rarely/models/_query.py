@@ -150,6 +150,8 @@ def _question(
     else:
         rewards = _rewards(rules, scope, which) if op[0] == "R" else [Reward(None, TRUE)]
         task = _total(rules, scope, rewards, path)
+        if task.reward == Earns.RUNNING or task.end == math.inf:
+            rules = rules.earning(rewards)
     return Question(rules, scope, text, task, is_chance), negated
 
 

@@ -8,6 +8,7 @@ from rarely.models.language._analysis import (
     sliced,
     supports,
 )
+from rarely.models.language._delays import SAME_TIME, Delay, Fixed
 from rarely.models.language._graph import FALSE, TRUE, Graph, Node, in_pairs
 from rarely.models.language._machine import CONDITIONS, Machine, Op, assign, execute, refresh
 from rarely.models.language._program import Program, evaluate

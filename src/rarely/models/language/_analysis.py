@@ -150,6 +150,7 @@ def sliced(rules: Rules, graph: Graph, roots: Sequence[Node]) -> Rules:
     """The rules under which the variables that have no bearing on `roots` stay at their start."""
     if not rules.continuous:  # any probability may be at fault
         roots = [*roots, *_timing(rules.commands)]
+    roots = [*roots, *(node for c in rules.clocks if c.earns for node in (c.guard, c.earns))]
     kept = {graph.variables[i] for i in bits(cone_of_influence(rules, graph, roots))}
 
     def cut(command: Command) -> Command:
@@ -162,7 +163,7 @@ def sliced(rules: Rules, graph: Graph, roots: Sequence[Node]) -> Rules:
 
     def matters(command: Command) -> bool:
         """In discrete time even a command that changes nothing takes a step."""
-        return not rules.continuous or any(branch.update for branch in command.branches)
+        return not rules.continuous or any(b.update or command.earns for b in command.branches)
 
     actions = []
     for name, parts in rules.actions:

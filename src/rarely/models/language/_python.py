@@ -9,6 +9,9 @@ import numpy as np
 from lark import Token
 
 from rarely._checks import whole
+from rarely._laws._law import Law
+from rarely.models.language._delays import Delay, Fixed
+from rarely.models.language._graph import TRUE
 from rarely.models.language._machine import Op
 from rarely.models.language._prism import assignments, started
 from rarely.models.language._rules import (
@@ -21,7 +24,7 @@ from rarely.models.language._rules import (
     Variable,
 )
 from rarely.models.language._scope import LARGEST_WHOLE, Scope, expression_of, within
-from rarely.models.language._syntax import parse
+from rarely.models.language._syntax import offer, parse
 
 _KINDS = {"formulas": "formula", "labels": "label"}  # a constant from Python has no type
 
@@ -57,15 +60,28 @@ def python_rules(
             f"events must be a list or dict of (guard, rate, update), not {events!r:.80}"
         )
     pairs = events.items() if isinstance(events, Mapping) else enumerate(events)
-    branches = [_event(scope, declared, f"events[{key!r}]", event) for key, event in pairs]
-    # In discrete time it is the enabled events together whose probabilities sum to 1.
-    groups = [[branch] for branch in branches] if continuous else [branches]
-    commands = [Command("", scope.graph.join(Op.OR, (b.guard for b in g)), g) for g in groups]
+    delays: dict[Any, Delay] | None = {} if continuous else None
+    keyed = {key: _event(scope, declared, f"events[{key!r}]", x, delays) for key, x in pairs}
+    commands = list(keyed.values())
+    if not continuous:  # it is the enabled events together whose probabilities sum to 1
+        branches = [command.branches[0] for command in commands]
+        commands = [Command("", scope.graph.join(Op.OR, (b.guard for b in branches)), branches)]
     costs = []
     for name, value in named("rewards", rewards).items():
         with within(f"rewards[{name!r}]"):
-            costs.append((name, [Reward(None, scope.number(expression_of(value)))]))
+            costs.append((name, _rewards(scope, keyed, value)))
     return Rules(continuous, list(declared.values()), [Action("", [commands])], costs), scope
+
+
+def _rewards(scope: Scope, events: Mapping[Any, Command], value: Any) -> list[Reward]:
+    """A cost per unit of time, or a dict by event of what it earns. The key None is for time."""
+    rewards = []
+    for key, amount in value.items() if isinstance(value, Mapping) else [(None, value)]:
+        if key is not None and key not in events:
+            raise ValueError(f"there is no event {key!r}.{offer(str(key), list(map(str, events)))}")
+        rule = None if key is None else events[key].rule
+        rewards.append(Reward(rule, scope.number(expression_of(amount))))
+    return rewards
 
 
 def named(argument: str, value: Any) -> dict[str, Any]:
@@ -114,8 +130,10 @@ def _variable(scope: Scope, name: Token, description: Any) -> Variable:
     return started(Variable(str(name), low, high, 0), start, name)
 
 
-def _event(scope: Scope, variables: Collection[str], rule: str, event: Any) -> Branch:
-    """One entry of `events`, which errors call `rule`."""
+def _event(
+    scope: Scope, variables: Collection[str], rule: str, event: Any, delays: dict[Any, Delay] | None
+) -> Command:
+    """One entry of `events`, which errors call `rule`. A dtmc has None for the `delays` so far."""
     if not isinstance(event, tuple | list) or len(event) != 3:
         raise TypeError(
             f"{rule} must be (guard, rate, update), such as ('x > 0', 2.5, {{'x': 'x - 1'}}), "
@@ -125,11 +143,30 @@ def _event(scope: Scope, variables: Collection[str], rule: str, event: Any) -> B
     with within(f"the guard of {rule}"):
         guard = scope.condition(expression_of(guard))
     with within(f"the rate of {rule}"):
-        rate = scope.number(expression_of(rate))
+        if isinstance(rate, Fixed) or hasattr(rate, "support"):
+            rate = _timing(f"the rate of {rule}", rate, delays)
+        delay = rate if isinstance(rate, Delay) else None
+        rate = TRUE if delay else scope.number(expression_of(rate))
     with within(f"the update of {rule}"):
         if isinstance(update, str):
             pairs = parse(update, "update").children
         else:
             changes = named("an update", update).items()
             pairs = [(Token("NAME", name), expression_of(value)) for name, value in changes]
-        return Branch(rule, guard, rate, assignments(scope, pairs, variables))
+        update = assignments(scope, pairs, variables)
+    if delay and not delay.mean and guard and scope.graph.reads([guard]).isdisjoint(update):
+        raise ValueError(f"{rule} has a delay of zero and leaves its guard true, so it would loop")
+    return Command(rule, guard, [Branch(rule, TRUE if delay else guard, rate, update)], delay)
+
+
+def _timing(name: str, given: Any, delays: dict[Any, Delay] | None) -> Delay | float:
+    """The rate of an exponential law, and the delay of any other. Equal laws share theirs."""
+    if delays is None:
+        raise ValueError('a delay needs kind="ctmc", since in a dtmc every event takes one step')
+    law = None if isinstance(given, Fixed) else Law(name, given)
+    if law and law.built_in and law.family == "expon" and not law.low:
+        return 1 / law.moments[0]
+    key = repr(law) if law and law.built_in else given
+    if key not in delays:
+        delays[key] = Delay(law or given)
+    return delays[key]

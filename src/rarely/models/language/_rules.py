@@ -8,15 +8,16 @@ all actions, which is how PRISM picks evenly among the enabled commands.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rarely._jit import Floats, Ints
+from rarely.models.language._delays import Delay
 from rarely.models.language._graph import FALSE, TRUE, Graph, Node
 from rarely.models.language._machine import Op
 from rarely.models.language._program import evaluate
@@ -46,11 +47,16 @@ class Branch(NamedTuple):
 
 
 class Command(NamedTuple):
-    """Branches under one guard. In discrete time their probabilities sum to 1."""
+    """Branches under one guard. In discrete time their probabilities sum to 1.
+
+    One with a `delay` is a *clock*. It has one branch, whose guard and rate are 1.
+    """
 
     rule: str
     guard: Node
     branches: Sequence[Branch]
+    delay: Delay | None = None
+    earns: Node = FALSE  # by a clock, each time that it fires
 
 
 class Action(NamedTuple):
@@ -67,7 +73,7 @@ class Action(NamedTuple):
 class Reward(NamedTuple):
     """What an action earns each time, or a state in a unit of time."""
 
-    action: str | None  # None for a reward on states
+    action: str | None  # or the rule of an event; None for a reward on states
     value: Node
 
 
@@ -102,6 +108,11 @@ class Rules:
         return [command for action in self.actions for command in action.commands]
 
     @property
+    def clocks(self) -> list[Any]:
+        """The commands with a delay, in the order in which they fire if due at once."""
+        return [command for command in self.commands if command.delay]
+
+    @property
     def expressions(self) -> list[Node]:
         """All guards, rates and new values."""
         nodes = []
@@ -125,11 +136,17 @@ class Rules:
     def halted(self, graph: Graph, condition: Node) -> "Rules":
         """The rules under which nothing happens where `condition` holds."""
         unless = partial(graph.apply, Op.AND, graph.negation(condition))
-        actions = [
-            Action(name, [[c._replace(guard=unless(c.guard)) for c in part] for part in parts])
-            for name, parts in self.actions
-        ]
+        return self.mapped(lambda command: command._replace(guard=unless(command.guard)))
+
+    def mapped(self, change: Callable[[Command], Command]) -> "Rules":
+        """The rules with this change to each command."""
+        actions = [Action(a, [list(map(change, x)) for x in parts]) for a, parts in self.actions]
         return replace(self, actions=actions)
+
+    def earning(self, rewards: Sequence[Reward]) -> "Rules":
+        """The rules whose clocks earn their part of `rewards`, which `cost` leaves out."""
+        values = dict(rewards)
+        return self.mapped(lambda c: c._replace(earns=values.get(c.rule, FALSE)) if c.delay else c)
 
     def flagged(self, flag: Node) -> "Rules":
         """The rules with one more variable, which every action sets."""
@@ -190,8 +207,11 @@ class Rules:
         terms = [value for action, value in rewards if action is None]
         if len(terms) < len(rewards):
             rates = self._action_rates(graph)
-            flow = graph.sum(graph.apply(Op.JOINT, rates[a], x) for a, x in rewards if a in rates)
             ways = TRUE if self.continuous else graph.sum(rates.values())
+            paid = dict(rewards)
+            events = (b for c in self.commands if not c.delay for b in c.branches)
+            rates |= {b.rule: graph.where(b.guard, b.rate) for b in events if b.rule in paid}
+            flow = graph.sum(graph.apply(Op.JOINT, rates[a], x) for a, x in rewards if a in rates)
             terms.append(graph.apply(Op.DIV, flow, graph.where(ways, ways, TRUE)))
         return graph.sum(terms)
 

@@ -68,7 +68,7 @@ def tables(rules: Rules, scope: Scope) -> str:
                     changes = ", ".join(f"{write(old)} ← {write(x)}" for old, x in update.items())
                     when = write(command.guard if guard == TRUE else guard, boolean=True)
                     name += action.name and f" [{action.name}]"
-                    yield [name, when, write(rate), changes]
+                    yield [name, when, str(command.delay or write(rate)), changes]
 
     def labels() -> Iterator[list[str]]:
         yield ["label", "holds when"]

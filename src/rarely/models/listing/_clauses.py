@@ -160,7 +160,7 @@ def _setters(rules: Rules, graph: Graph, variable: Node) -> Iterator[tuple[Node,
     is_alone = len(rules.commands) == 1  # then its guard only sums up those of its branches
     for _, parts in rules.actions:
         for part in parts:
-            for _, common, branches in part:
+            for _, common, branches, *_ in part:
                 for _, guard, rate, update in branches:
                     if variable in update:
                         others = (x for x in parts if x is not part)
