@@ -111,7 +111,7 @@ class Clock(NamedTuple):
         return float(f"{scaled:.3g}") if self.kind == "ctmc" else min(math.ceil(scaled), JUMPS)
 
 
-def _between(rng: Random, low: float, high: float) -> float:
+def between(rng: Random, low: float, high: float) -> float:
     """Log-uniform, to three digits."""
     return float(f"{low * (high / low) ** rng.random():.3g}")
 
@@ -134,11 +134,11 @@ def _core(rng: Random, states: int, local: bool) -> System:
     moves = []
     for i, (x, top) in enumerate(zip(core.variables, tops, strict=True)):
         phase = i > 0 and top > 1 and rng.random() < 0.12
-        service = _between(rng, 0.03, 1.5) if i else 1.0
+        service = between(rng, 0.03, 1.5) if i else 1.0
         load = max(10 ** -(rng.uniform(*((0.5, 7) if i else (4, 22))) / top), 1e-4)
         batch = f"min({x} + {rng.randint(2, 3)}, {top})"
         higher = batch if top > 5 and rng.random() < 0.2 else f"{x} + 1"
-        arrival = service if phase else _between(rng, load * service, load * service)
+        arrival = service if phase else between(rng, load * service, load * service)
         up = core.add(f"{x} < {top}", arrival, {x: higher if top > 1 else "1"})
         lower = {x: "0" if phase or top == 1 else f"{x} - 1"}
         down = core.add(f"{x} = {top}" if phase else f"{x} > 0", service, lower)
@@ -161,27 +161,27 @@ def _link(
     top, room = core.variables[x][1], core.variables[y][1]
     k = rng.randint((top + 1) // 2, top)
     if link == "speed":
-        gain = _between(rng, 2, max(3, min(2000, 3 / up.peak)))
+        gain = between(rng, 2, max(3, min(2000, 3 / up.peak)))
         up.speed(_factor(rng, x, top, gain), gain)
     elif link == "wear":
-        down.rate += f" / {_factor(rng, x, top, _between(rng, 4, 200))}"
+        down.rate += f" / {_factor(rng, x, top, between(rng, 4, 200))}"
     elif link == "block":
         down.guard += f" & ({x} < {k})"
     elif link == "purge":  # a protection, without which y would soon be full
-        core.add(f"{y} > 0 & ({x} < {k})", _between(rng, 1, 5), {y: "0"})
-        gain = _between(rng, 1, max(1, min(30, 1 / up.peak)))
+        core.add(f"{y} > 0 & ({x} < {k})", between(rng, 1, 5), {y: "0"})
+        gain = between(rng, 1, max(1, min(30, 1 / up.peak)))
         up.speed(gain, gain)
     elif link == "trip":
-        core.add(f"{y} < {room} & ({x} >= {k})", _between(rng, 0.2, 2), {y: up.update[y]})
+        core.add(f"{y} < {room} & ({x} >= {k})", between(rng, 0.2, 2), {y: up.update[y]})
     elif link == "gate":
         up.guard += f" & ({x} >= {rng.randint(1, k)})"
     elif link == "feed":
         leave.update[y] = f"min({y} + 1, {room})"
     elif link == "spill":
-        core.add(f"{x} > 0", _between(rng, 1e-3, 0.1), {y: f"min({y} + {x}, {room})", x: "0"})
+        core.add(f"{x} > 0", between(rng, 1e-3, 0.1), {y: f"min({y} + {x}, {room})", x: "0"})
     else:
         both = {x: str(top), y: f"min({y} + {rng.randint(1, (room + 1) // 2)}, {room})"}
-        core.add(f"{x} < {top}", _between(rng, 1e-9, 1e-4), both)
+        core.add(f"{x} < {top}", between(rng, 1e-9, 1e-4), both)
 
 
 def _aim(rng: Random, core: System, target: str) -> None:
@@ -196,8 +196,8 @@ def _aim(rng: Random, core: System, target: str) -> None:
     }
     if target == "alarm":
         core.variables["x9"] = (0, 1, 0)
-        core.add(f"x9 < 1 & (x0 >= {top - 1})", _between(rng, 0.01, 2), {"x9": "1"})
-        core.add("x9 > 0 & (x0 < 2)", _between(rng, 0.1, 1), {"x9": "0"})
+        core.add(f"x9 < 1 & (x0 >= {top - 1})", between(rng, 0.01, 2), {"x9": "1"})
+        core.add("x9 > 0 & (x0 < 2)", between(rng, 0.1, 1), {"x9": "0"})
     core.formulas["down"] = down.get(target, f"(x0 >= {top})")
     core.formulas["safe"] = f"({z} < {rng.randint(1, core.variables[z][1])})"
     core.formulas["calm"] = f"(x0 < {rng.randint(1, 3)})"
@@ -211,17 +211,17 @@ def _crowd(rng: Random, core: System, family: str, size: int, traits: set[str]) 
     names = [x for x in core.variables if x != "x9"]
     kinds = []
     for name, n in zip("abc", [size - sum(others), *others], strict=False):
-        repair = _between(rng, 0.03, 0.3)
-        load = _between(rng, 0.25, 0.8) if "busy" in traits else _between(rng, 0.002, 0.05)
+        repair = between(rng, 0.03, 0.3)
+        load = between(rng, 0.25, 0.8) if "busy" in traits else between(rng, 0.002, 0.05)
         rates = [repair * load, *[2 * repair] * (family == "three-state parts"), repair]
         kinds.append(Kind(name, n, [Event("", f"{rate:.3g}", {}, rate) for rate in rates]))
         if "driven" in traits:
-            x, gain = rng.choice(names), _between(rng, 2, max(3, 1.5 / load))
+            x, gain = rng.choice(names), between(rng, 2, max(3, 1.5 / load))
             kinds[-1].rates[0].speed(_factor(rng, x, core.variables[x][1], gain), gain)
         for count in (f"{name}{state}" for state in range(1, len(rates))):
             i = rng.choice([0, rng.randrange(len(names))])
             up, down = core.events[2 * i : 2 * i + 2]
-            gain = _between(rng, 1.3, 2) if "weak" in traits else _between(rng, 3, 20)
+            gain = between(rng, 1.3, 2) if "weak" in traits else between(rng, 3, 20)
             k = math.ceil(n * (rng.uniform(0.4, 0.7) if "busy" in traits else rng.uniform(0, 0.2)))
             reading = rng.choice(["sum", "product", "threshold", "each"])
             if reading == "sum":
@@ -468,7 +468,7 @@ def _coupled(rng: Random, plan: Plan, crowd: int | None) -> tuple[Any, float] | 
     if peak > 40:
         return None
     clock = _clock(rng, plan.clock, peak)
-    time = clock.time(_between(rng, *((50, 500) if question == "G<=t" else (10, 300))))
+    time = clock.time(between(rng, *((50, 500) if question == "G<=t" else (10, 300))))
     frozen = _model(core.rewritten(r"\b[abc][12]\b", "0"), clock)  # without the crowd
     if plan.target != "k of n":  # a cheap screen
         rarity = _rarity(_solve(frozen, question, time), question, time)
@@ -499,12 +499,12 @@ def _independent(rng: Random, plan: Plan, crowd: int | None) -> tuple[Any, float
     clock, count = _clock(rng, plan.clock, peak), max(2, crowd // 2) if crowd else 16
     needed = rng.choice([1, 1, 2]) if question in ("instant", "S") else 1
     span = _span(core, clock, peak / count) / (count if plan.clock == "ctmc" else 1)
-    time = min(clock.time(_between(rng, 10, 300)), span)
+    time = min(clock.time(between(rng, 10, 300)), span)
     system, answers = System(), []
     for i in range(count):
         group = core.rewritten(r"\b(x\d|down|safe|calm|loss|upkeep)\b", rf"\1_{i}")
         for event in group.events:
-            event.speed(_between(rng, 0.75, 1.33), 1.33)
+            event.speed(between(rng, 0.75, 1.33), 1.33)
         alone = _model(group.rewritten(rf"_{i}\b", ""), clock)
         answers.append(_solve(alone, question, time))
         fit = plan.low < _rarity(answers[-1], question, time) ** needed < plan.high
