@@ -156,7 +156,7 @@ class Formula(Problem):
 
     def exact(self) -> Any:
         """The true value, or for a bound True or False."""
-        spans, values = self._solved(Question.exact, _blurred)
+        spans, values = self._solved(lambda question: question.exact(), _blurred)
         value = self._value(spans, values)
         for doubt in self._doubts(spans, values):
             warn(doubt)

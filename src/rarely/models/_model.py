@@ -12,6 +12,7 @@ import numpy as np
 
 from rarely._checks import choice, duration
 from rarely.markov import Chain
+from rarely.models._clocked import question
 from rarely.models._formula import Formula
 from rarely.models._query import Properties, asking
 from rarely.models._question import Question
@@ -132,7 +133,7 @@ class Model:
         text = f"Hitting {target!r:.80}" + f" before {avoid!r:.80}" * (avoid is not None)
         text += f" by time {end:g}" * (end < math.inf)
         task = Task(self._rules.start, Reward.HIT, goal, stop, end=end, spares_start=True)
-        return Question(self._rules, scope, text, task)
+        return question(self._rules, scope, text, task)
 
     def occupancy(self, target: Any, *, time: float = math.inf) -> Question:
         """P(`target` holds at `time`), from the model's start; by default its long-run share."""
@@ -141,7 +142,7 @@ class Model:
         when = "in the long run" if time == math.inf else f"at time {time:g}"
         text = f"Occupancy of {target!r:.80} {when}"
         task = Task(self._rules.start, Reward.FINAL, _set(scope, "target", target), end=time)
-        return Question(self._rules, scope, text, task)
+        return question(self._rules, scope, text, task)
 
     def query(self, text: str, *, constants: Mapping[str, Any] | None = None) -> Question | Formula:
         """The problem that a PRISM property asks for, such as `P=? [ F<=100 "down" ]`.

@@ -12,6 +12,7 @@ from typing import Any
 
 from lark import Token, Tree
 
+from rarely.models._clocked import question
 from rarely.models._formula import Formula, complement
 from rarely.models._question import Question
 from rarely.models.language import (
@@ -109,16 +110,16 @@ def _problem(rules: Rules, scope: Scope, text: str, expression: Expression) -> Q
     graph = top.graph
     questions = {}
 
-    def variable(question: Question) -> Node:
+    def variable(asked: Question) -> Node:
         node = graph.variable()
         graph.whole.remove(node)
-        questions[node] = question
+        questions[node] = asked
         return node
 
     def operator(item: Expression) -> Term:
-        question, negated = _question(rules, scope.branch(), text, *item)
-        other = complement(question) if negated else question
-        node = variable(other or question)
+        asked, negated = _question(rules, scope.branch(), text, *item)
+        other = complement(asked) if negated else asked
+        node = variable(other or asked)
         return Term(node if other else graph.apply(Op.SUB, TRUE, node), False)
 
     # Outside an operator, the model's variables have their values at the start.
@@ -152,7 +153,7 @@ def _question(
         task = _total(rules, scope, rewards, path)
         if task.reward == Earns.RUNNING or task.end == math.inf:
             rules = rules.earning(rewards)
-    return Question(rules, scope, text, task, is_chance), negated
+    return question(rules, scope, text, task, is_chance), negated
 
 
 def _path(rules: Rules, scope: Scope, path: Expression) -> tuple[Rules, Task, bool]:
@@ -187,7 +188,7 @@ def _path(rules: Rules, scope: Scope, path: Expression) -> tuple[Rules, Task, bo
                 raise SlipError(op, "time bounds on X are not supported")
             avoid = graph.variable()
             target = graph.apply(Op.AND, target, graph.apply(Op.OR, avoid, rules.deadlock(graph)))
-            rules = rules.flagged(avoid)
+            rules = rules.flagged(graph, avoid)
     task = Task(rules.start, Earns.HIT, target, avoid, begin, end)
     if end < 0:  # fewer than 0 steps
         task = Task(rules.start, Earns.FINAL, FALSE, end=0)

@@ -21,6 +21,7 @@ from rarely.markov import Chain, Guess, Hitting, Splitting
 from rarely.models._on_chain import on_chain, under_model
 from rarely.models.language import (
     FALSE,
+    Graph,
     Node,
     Op,
     Rules,
@@ -205,13 +206,13 @@ class Question(Problem):
         ceiling = 1.0 if self._is_chance else math.inf
         if (log_value := self._log_trivial()) is not None:
             return Ratio([Term([known(log_value, scheme)])]).having(ceiling=ceiling)
-        dynamics = Dynamics(self._listings.rules, scope.graph)
+        dynamics, task = self._dynamics(scope.graph)
         with progress_bar(replace(plan, n=None), "tuning") as bar:
             bar.miniters = 0  # so that the clock runs while no sample ends
             error = plan.rel_error or _TUNING_ERROR
             crude = isinstance(scheme, Crude)
             simulation = Simulation(dynamics, crude, guesses, error, rng, bar.update)
-            ratio = self._simulated(simulation)
+            ratio = self._simulated(simulation, task)
         ratio = ratio.having(ceiling=ceiling, warnings=tuple(simulation.warnings))
         if isinstance(scheme, Splitting):
             scheme = scheme._tuned_to(self._key, ratio)
@@ -219,9 +220,12 @@ class Question(Problem):
             scheme=scheme, tuning_samples=simulation.samples, tuning_steps=simulation.steps
         )
 
-    def _simulated(self, simulation: Simulation) -> Ratio:
+    def _dynamics(self, graph: Graph) -> tuple[Dynamics, Task]:
+        """The moves that are simulated, and the task on them."""
+        return Dynamics(self._listings.rules, graph), self._task
+
+    def _simulated(self, simulation: Simulation, task: Task) -> Ratio:
         """By regeneration where paths would be endless or very long, and otherwise path by path."""
-        task = self._task
         if task.is_total:
             graph = simulation.dynamics.graph
             is_free = graph.apply(Op.EQ, task.cost, FALSE)

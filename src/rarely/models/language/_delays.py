@@ -70,7 +70,8 @@ class Delay:
             hazards = -scipy.special.log_ndtr(-deviates)
         self.ages = np.append(ages, ages[-1])
         self.hazards = np.append(hazards, SURE)
-        self.mean = float(self.survived(np.inf))
+        middles = (hazards + np.append(0, hazards[:-1])) / 2
+        self.mean = float(np.diff(ages, prepend=0) @ np.exp(-middles))
 
     def __repr__(self) -> str:
         """It tells two laws apart, also where a user's own have one name."""
@@ -87,9 +88,3 @@ class Delay:
     def age(self, hazards: Any) -> Floats:
         """The ages at which H has these values."""
         return np.interp(hazards, self.hazards, self.ages)
-
-    def survived(self, ages: Any) -> Floats:
-        """E min(delay, age), for each of these ages."""
-        knots = np.append(0, self.ages)
-        pieces = np.diff(knots) * np.exp(-(self.hazards + np.append(0, self.hazards[:-1])) / 2)
-        return np.interp(ages, knots, np.append(0, pieces.cumsum()))

@@ -148,11 +148,15 @@ class Rules:
         values = dict(rewards)
         return self.mapped(lambda c: c._replace(earns=values.get(c.rule, FALSE)) if c.delay else c)
 
-    def flagged(self, flag: Node) -> "Rules":
-        """The rules with one more variable, which every action sets."""
+    def flagged(self, graph: Graph, flag: Node, if_changed: bool = False) -> "Rules":
+        """The rules with one more variable, which every action sets; or only if it changes any."""
 
         def setting(command: Command) -> Command:
-            branches = [b._replace(update={**b.update, flag: TRUE}) for b in command.branches]
+            branches = []
+            for branch in command.branches:
+                changes = (graph.apply(Op.NE, *change) for change in branch.update.items())
+                value = graph.join(Op.OR, [flag, *changes]) if if_changed else TRUE
+                branches.append(branch._replace(update={**branch.update, flag: value}))
             return command._replace(branches=branches)
 
         actions = [Action(a, [list(map(setting, one)), *rest]) for a, (one, *rest) in self.actions]
@@ -218,7 +222,9 @@ class Rules:
     def show(self, state: Sequence[float]) -> str:
         """A state as messages give it."""
         pairs = zip(self.variables, state, strict=True)
-        values = ", ".join(f"{v.name}={bool(x) if v.boolean else int(x)}" for v, x in pairs)
+        values = ", ".join(
+            f"{v.name}={bool(x) if v.boolean else int(x)}" for v, x in pairs if v.name
+        )
         return f"({values})"
 
     def fault(self, graph: Graph, state: Sequence[float]) -> ValueError:
@@ -243,7 +249,7 @@ class Rules:
             if not 0 <= value[rate] < math.inf:
                 kind = "rate" if self.continuous else "probability"
                 yield f"{rule} has a {kind} of {value[rate]:g}"
-            for old, new in update.items() if value[rate] else ():
+            for old, new in update.items() if value[rate] or command.delay else ():
                 name, low, high, *_ = self.variables[graph.variables.index(old)]
                 setting = f"{rule} sets {name} to {value[new]:.15g}"
                 if not low <= value[new] <= high:

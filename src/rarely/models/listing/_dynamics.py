@@ -22,6 +22,8 @@ class Step(NamedTuple):
 class Dynamics:
     """The steps of each part of each action."""
 
+    is_fresh = TRUE  # where the future depends on the state alone
+
     def __init__(self, rules: Rules, graph: Graph) -> None:
         self.rules = rules
         self.graph = graph
@@ -38,6 +40,10 @@ class Dynamics:
         """The total rate of parts that move together."""
         graph = self.graph
         return graph.join(Op.JOINT, (graph.sum(x.rate for x in part) for part in parts))
+
+    def outputs(self, task: Any) -> list[Node]:
+        """What a path reads: the cost that it earns, its stop, and last the small systems' cost."""
+        return [task.cost, task.stop, task.cost]
 
     def downstream(self, variables: Sequence[Node]) -> list[Node]:
         """The sum of each variable with those that its units can pass to, as in a tandem."""

@@ -12,7 +12,7 @@ and the action remains a product of such *blocks*, each with events of its own.
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from itertools import product
+from itertools import count, product
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,6 +20,7 @@ import numpy as np
 from rarely._jit import Floats, Ints, internal
 from rarely.models.language import (
     FALSE,
+    TRUE,
     Graph,
     Machine,
     Node,
@@ -74,7 +75,8 @@ class Events:
 
     Every event has an entry in the `table` for each watched expression, but only for the tracked
     ones that it changes. The program also gives the further `outputs`. If `marginal`, the blocks
-    of an action are taken to move one at a time, each as often as it does.
+    of an action are taken to move one at a time, each as often as it does. Otherwise the `timed`
+    moves of a stand-in for clocks are the last events, one each.
     """
 
     def __init__(
@@ -90,12 +92,12 @@ class Events:
         self._changed: list[Node] = []
         self._values: list[Node] = []
         sums, self._terms = _separable_sums(graph, watched + tracked)
-        actions = [
-            self._blocks([self._any(map(self._move, part)) for part in parts])
-            for parts in dynamics.actions
-        ]
+        merged = list(dynamics.actions)
+        [self.timed] = merged.pop() if dynamics.rules.clocks and not marginal else [[]]
+        actions = [self._blocks([self._any(map(self._move, x)) for x in parts]) for parts in merged]
         joint = [blocks for blocks in actions if len(blocks) > 1]
         plain = [blocks[0] for blocks in actions if len(blocks) == 1]
+        plain += map(self._move, self.timed, count(-1, -1))
         self.has_products = bool(joint)
         if marginal:
             plain += map(self._marginal, joint)
@@ -104,7 +106,11 @@ class Events:
         blocks = [block for action in actions for block in action]
         roots = [root for block in blocks for root in block.values()]
         updates = [
-            {total: graph.apply(Op.ADD, total, delta) for total, delta in effect or ()}
+            {
+                total: graph.apply(Op.ADD, total, delta)
+                for total, delta in effect or ()
+                if total >= 0
+            }
             for block in blocks
             for effect in block
         ]
@@ -151,12 +157,15 @@ class Events:
             return self._add(self._graph.apply(Op.JOINT, a.rate, b.rate), _PRODUCT, a.row, b.row)
         return _EMPTY
 
-    def _move(self, move: Step) -> _Block:
-        """One move, apart in the states where it changes something and where it does not."""
+    def _move(self, move: Step, mark: int = 0) -> _Block:
+        """One move, apart in the states where it changes something and where it does not.
+
+        A negative `mark` is an effect of its own, which makes it an event by itself.
+        """
         graph = self._graph
         first = len(self._changed)
-        deltas = []
-        unchanged = []
+        deltas = [(mark, TRUE)] if mark else []
+        unchanged = [FALSE] if mark else []
         for variable, (old, new) in move.changes.items():
             self._changed.append(variable)
             self._values.append(new)

@@ -114,6 +114,8 @@ class Projections:
 
         The first owes nothing to the choice of coordinates.
         """
+        if self.dynamics.rules.clocks:  # a stand-in's value bounds nothing
+            return -math.inf
         systems = [self.likeliest] if self.is_cycle else [self.likeliest, joined(self.finest[0])]
         logs = (x.log_values()[x.starts, 0].max() for x in systems if x.is_true and x.is_affordable)
         return max(logs, default=-math.inf)

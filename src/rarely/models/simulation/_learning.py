@@ -74,7 +74,7 @@ def improved(pilot: Pilot, hats: Floats) -> Walker:
     level = of_level[:, 0]
     here = (of_state[:, 0, :, None] * level[:, None]).reshape(len(states), -1)
 
-    cost, _ = walker.program.read(table.outputs, states)
+    [cost] = walker.program.read(table.outputs[-1:], states)
     earns = (task.reward == Reward.RUNNING) & (records[:, TIME] >= task.begin)
     earned = cost * earns * np.exp(np.minimum(-records[:, LOG_GAMMA], _MOST_LOG_SHARE))
     slope = records[:, SLOPE]

@@ -6,7 +6,6 @@ visited. A model that has none gets a window of time in place of a cycle, after 
 
 import math
 from collections import Counter
-from collections.abc import Sequence
 from functools import reduce
 from operator import and_
 
@@ -14,9 +13,10 @@ import numpy as np
 
 from rarely._jit import Floats
 from rarely._ratio import Ratio, Term
-from rarely.models.language import FALSE, TRUE, Node, Op
+from rarely.models.language import FALSE, TRUE, Node, Op, Program
+from rarely.models.listing._dynamics import Dynamics
 from rarely.models.listing._task import Reward, Task
-from rarely.models.simulation._paths import DWELL, JUMPS, STATE
+from rarely.models.simulation._paths import DWELL, JUMPS, STATE, TIME
 from rarely.models.simulation._simulation import Simulation
 from rarely.models.simulation._walker import EndlessError
 
@@ -29,6 +29,7 @@ _LAGS = 40  # correlation times that a plain path must span
 _LEAST_LAGS = 8  # or else the model is refused
 _GRID = 2**14  # times at which a path is looked at for its autocorrelation
 _BURN_IN = 3  # correlation times
+_AGEING = 2  # times that of a clock's age, since a rare event takes a power of its hazard
 _LONGEST_BURN_IN = 50_000  # steps
 _WINDOWS = 4  # in the length of the burn-in
 _PERIODS = 12  # a window's steps are a multiple of this, and so of any short period
@@ -53,7 +54,7 @@ def until(simulation: Simulation, target: Node, cost: Node) -> Ratio:
     whole = Task(rules.start, Reward.RUNNING, cost, target)
     paths = sorted((_plain_path(simulation, target, _FIRST_LOOK) for _ in range(3)), key=len)
     is_cut = len(paths[0]) == len(paths[2])
-    if len(paths[1]) < _SHORT or not (is_cut or _regeneration_state(paths[2], rules.start)):
+    if len(paths[1]) < _SHORT or not (is_cut or _regeneration_state(simulation.dynamics, paths[2])):
         simulation.check_ends(whole)
         return Ratio([Term([simulation.sampler(whole)])])
     cycle = _cycle(simulation, whole, paths[2])
@@ -77,7 +78,7 @@ def until(simulation: Simulation, target: Node, cost: Node) -> Ratio:
 def _cycle(simulation: Simulation, whole: Task, path: Floats) -> Task:
     """`whole` from a regeneration state until it is back, or else within a window of time."""
     graph = simulation.dynamics.graph
-    state = _regeneration_state(path, whole.start)
+    state = _regeneration_state(simulation.dynamics, path)
     if state is None:
         return _window(simulation, whole)
     stop = graph.apply(Op.OR, graph.at(state), whole.stop)
@@ -94,12 +95,18 @@ def _plain_path(simulation: Simulation, stop: Node, steps: int) -> Floats:
     steps = min(steps, max(_RECORDED // (STATE + len(start)), 2 * _SHORT))
     task = Task(start, Reward.RUNNING, FALSE, stop)
     run = simulation.plain(task, steps - 1, steps)
-    return run.records[: run.tally[JUMPS]]
+    path = run.records[: run.tally[JUMPS]]
+    if simulation.dynamics.rules.clocks:  # the mean stay is not known, but the true one is
+        path[:, DWELL] = np.diff(path[:, TIME], append=path[-1:, TIME])
+    return path
 
 
-def _regeneration_state(path: Floats, start: Sequence[float]) -> list[float] | None:
-    """The state that all later parts of `path` visit most, or else `start`, if that is often."""
-    parts = np.array_split(path[len(path) // 4 :, STATE:], 3)
+def _regeneration_state(dynamics: Dynamics, path: Floats) -> list[float] | None:
+    """The state that all later parts of `path` visit most, or else the start, if that is often."""
+    start = dynamics.rules.start
+    fresh = Program(dynamics.graph, [dynamics.is_fresh])
+    parts = np.array_split(path[len(path) // 4 :, STATE : STATE + len(start)], 3)
+    parts = [part[fresh([dynamics.is_fresh], part)[0] > 0] for part in parts]
     counts = reduce(and_, (Counter(map(tuple, part.tolist())) for part in parts))
     [(busiest, most)] = counts.most_common(1) or [((), 0)]
     if most < _RETURNS:
@@ -114,10 +121,12 @@ def _window(simulation: Simulation, task: Task) -> Task:
         path = _plain_path(simulation, task.stop, steps)
         span = path[:, DWELL].sum()
         correlation = _correlation_times(path)
+        correlation[len(rules.start) :] *= _AGEING
         if correlation.max() < span / _LAGS:
             break
     if correlation.max() > span / _LEAST_LAGS:
-        name = rules.variables[int(correlation.argmax())].name
+        names = dict(enumerate(variable.name for variable in rules.variables))
+        name = names.get(int(correlation.argmax())) or "the age of a clock"
         raise EndlessError(f"it returns to no state often, and {name} does not settle")
 
     def from_time(time: float) -> Task:

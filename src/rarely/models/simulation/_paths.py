@@ -21,16 +21,18 @@ from rarely.models.language import Machine, refresh
 from rarely.models.listing._events import EventTable, fire, load
 from rarely.models.listing._kernels import copy, members, random
 from rarely.models.listing._task import Reward
+from rarely.models.simulation._clocks import Clocks, elapse, event_of, exposure, race, set_phases
 from rarely.models.simulation._importance import Importance, between, cell_of, learnt
 
 # A path is a row: these columns, its variables, and its cell in each clause's small system.
+# With clocks, before the cells come two columns for each, and a count of firings in no time.
 # Its weight is its likelihood ratio times what the window has made of it; both are logarithms.
 TIME, WEIGHT, RATIO, LOWERED, AGE, SPAN, STATE = range(7)
 # A record of a jump has these in place of the last three, and ends with the variables.
 DWELL, SLOPE, LOG_GAMMA = range(LOWERED, STATE)
 BORN, ALIVE, STEPS, ROOT_STEPS, INSTRUCTIONS, JUMPS, CUT, PLAIN, OUTSIDE = range(9)  # the tally
 # What has become of a path:
-ENDED, GOES_ON, FAULT, UNDEFINED, ENDLESS, ABSORBED, _UNSPLIT = range(7)
+ENDED, GOES_ON, FAULT, UNDEFINED, ENDLESS, ABSORBED, LOOPS, _UNSPLIT = range(8)
 
 _WINDOW = math.log(2)  # half the width of the weight window
 _MOST_COPIES = 16  # at one step, lest one error of γ̂ flood the stack
@@ -38,6 +40,7 @@ _SETBACK = 0.5  # of its rate, that a block's setback keeps beside another's sur
 _DEFENSIVE_FALL = 5.0  # of ln γ̂, before a defensive root plays roulette
 _FADING = 10.0  # of a lowered window in a step, over the defensive share: it lasts a few paths
 _MOST_LOG_RATIO = 300.0  # of γ̂ over one move, lest a rate overflow
+_MOST_AT_ONCE = 100_000  # firings in no time, which are then taken for a loop
 
 
 class Controls(NamedTuple):
@@ -79,8 +82,11 @@ class Run(NamedTuple):
 
 
 @inlined
-def advance(run: Run, pause: int) -> int:
-    """Run the roots' families one by one, depth first, until all have ended or `pause` steps."""
+def advance(run: Run, clocks: Clocks | None, pause: int) -> int:
+    """Run the roots' families one by one, depth first, until all have ended or `pause` steps.
+
+    It is compiled apart for None, so that a model without clocks pays nothing for them.
+    """
     tally = run.tally
     status = ENDED
     while tally[STEPS] < pause:
@@ -94,11 +100,11 @@ def advance(run: Run, pause: int) -> int:
             tally[PLAIN] = random(run.bits) < run.controls.plain
         path = run.paths[tally[ALIVE] - 1]
         if status == ENDED:  # this is another path than the last
-            load(run.machine, path[STATE : len(path) - run.clauses])
+            load(run.machine, path[STATE : STATE + run.table.limits.shape[1]])
         tally[INSTRUCTIONS] += refresh(run.machine)
         tally[STEPS] += 1
         tally[ROOT_STEPS] += 1
-        status = _step(run, path)
+        status = _step(run, clocks, path)
         if status == ENDED:
             tally[ALIVE] -= 1
         elif status != GOES_ON:
@@ -107,12 +113,16 @@ def advance(run: Run, pause: int) -> int:
 
 
 @internal
-def _step(run: Run, path: Floats) -> int:
+def _step(run: Run, clocks: Clocks | None, path: Floats) -> int:
     """Earn what the state gives, keep the weight in its window, wait, and jump."""
     table = run.table
     r = run.machine.r
     time = path[TIME]
     end = run.importance.times[-1]
+    if clocks is not None:
+        own = path[STATE + table.limits.shape[1] : len(path) - run.clauses]
+        until_look = set_phases(clocks, run.machine, path[STATE:], own, time)
+        run.tally[INSTRUCTIONS] += refresh(run.machine)
     cost = r[table.outputs[0]]
     final_cost = cost * (run.reward == Reward.FINAL)
     is_running = run.reward == Reward.RUNNING
@@ -154,6 +164,8 @@ def _step(run: Run, path: Floats) -> int:
         return FAULT
     if not total and end == np.inf and has_begun:
         return ABSORBED if is_running else _earn(run, path, final_cost)
+    if clocks is not None:
+        return _race(run, clocks, path, own, until_look, log_sum, terms)
     norm = 1.0
     hazard = total
     waits = True
@@ -183,6 +195,68 @@ def _step(run: Run, path: Floats) -> int:
     if not waits:
         path[TIME] = time + 1
     return _jump(run, path, total, tilted)
+
+
+@internal
+def _race(
+    run: Run, clocks: Clocks, path: Floats, own: Floats, left: float, log_sum: float, terms: float
+) -> int:
+    """Wait and jump where clocks run. Each hazard is tilted as its event is in the stand-in.
+
+    That holds for the time that is `left` until a phase or a span ends. Fixed delays just run.
+    """
+    table = run.table
+    r = run.machine.r
+    earns = run.reward == Reward.RUNNING and path[TIME] >= run.begin
+    later = run.importance.times[int(path[SPAN]) + 1]
+    defensive = run.controls.defensive if run.clauses else 1.0
+    if run.clauses:
+        _tilt(run, path, terms)
+    if len(run.records):
+        slope = (_log_sum(run, path, later) - log_sum) / (later - path[TIME])
+        _record(run, path, 1.0, run.of_actions[0, 0], slope, log_sum + terms)
+    for j in range(len(clocks.guards)):
+        event = event_of(clocks, own, j)
+        ratio = 1.0
+        if run.rates[0, event] and not clocks.slack[j]:
+            ratio = run.rates[1, event] / run.rates[0, event]
+            if earns and r[clocks.earnings[j]]:
+                ratio += r[clocks.earnings[j]] * math.exp(min(-log_sum - terms, _MOST_LOG_RATIO))
+        clocks.work[0, j] = defensive + (1 - defensive) * ratio
+    run.rates[:, clocks.first_event :] = 0.0
+    total = _total(run, 0)
+    tilted = _total(run, 1)
+    factor = defensive + (1 - defensive) * tilted / total if total else 1.0
+
+    is_plain = run.tally[PLAIN] > 0
+    more, jumps = exposure(factor, is_plain, run.bits)
+    wait = min(later - path[TIME], left if run.clauses else np.inf, more / total)
+    jumps &= wait == more / total
+    wait, winner, fires = race(clocks, r, own, wait, is_plain, run.bits)
+    if earns and r[table.outputs[0]]:  # the integral of the weight, from one random time
+        part = wait * random(run.bits)
+        log_ratio = (factor - 1) * total * part + elapse(clocks, r, own, part, len(own), False)
+        _weigh(path, log_ratio)
+        _earn(run, path, r[table.outputs[0]] * wait)
+        _weigh(path, -log_ratio)
+    _weigh(path, (factor - 1) * total * wait + elapse(clocks, r, own, wait, winner, True))
+    path[TIME] = later if wait == later - path[TIME] else path[TIME] + wait
+    own[-1] = 0.0 if wait else own[-1] + 1
+    if fires:
+        _weigh(path, -math.log(clocks.work[0, winner]))
+        _earn(run, path, r[clocks.earnings[winner]] * earns)
+        run.work[0] = table.roots[clocks.rows[winner, 1]]
+        own[2 * winner] = own[2 * winner + 1] = 0.0
+        path[AGE] += 1
+        if own[-1] > _MOST_AT_ONCE:
+            return LOOPS
+        return (
+            FAULT if fire(table, run.machine, 1, path[STATE:], run.work, run.bits) < 0 else GOES_ON
+        )
+    if jumps and winner == len(clocks.guards):
+        _weigh(path, -math.log(factor))
+        return _jump(run, path, total, tilted)
+    return GOES_ON
 
 
 @internal

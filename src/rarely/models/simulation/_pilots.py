@@ -134,7 +134,7 @@ class Pilots:
             total,
             not (tally[_paths.ALIVE] or tally[_paths.CUT]),
             walker.clauses == 1 and tally[_paths.OUTSIDE] > _OFTEN_OUTSIDE * total.steps,
-            run.records[:jumps],
+            run.records[:jumps, : STATE + len(walker.task.start)],
             run.tilted[:jumps],
             math.log((jumps + 1) / (min(jumps, size) + 1) / total.n),
             spent,

@@ -3,22 +3,26 @@
 import math
 from collections.abc import Iterator, Sequence
 from copy import copy
+from itertools import compress
 
 import numpy as np
 
 from rarely._jit import stream
 from rarely._summary import Batch
-from rarely.models.language import FALSE, Node, undefined
+from rarely.models.language import FALSE, Node, evaluate, undefined
 from rarely.models.listing._dynamics import Dynamics
 from rarely.models.listing._events import Events
+from rarely.models.listing._phases import Phases
 from rarely.models.listing._task import Task
 from rarely.models.simulation import _paths
+from rarely.models.simulation._clocks import clocks_of
 from rarely.models.simulation._importance import Importance
 from rarely.models.simulation._paths import STATE, STEPS, Controls, Run
 
 LONGEST_PATH = 1e6  # steps, where no time ends it and no pilot has shown that more are needed
 _STACK = 2048  # paths that wait for their turn
 _WORK_AT_ONCE = 1e8  # so that Ctrl-C is answered
+_CLOCK_WORK = 25  # of a step, for each column of the clocks
 
 
 class EndlessError(ValueError):
@@ -46,10 +50,19 @@ class Walker:
         self.importance = importance or Importance(np.unique([0.0, task.begin, task.end]))
         keys = self.importance.key_nodes.tolist()
         losses = task.losses(self._graph) if keys else [FALSE, FALSE]
-        events = Events(dynamics, [*features, *losses], keys, [task.cost, task.stop])
+        outputs = dynamics.outputs(task)
+        events = Events(dynamics, [*features, *losses], keys, outputs)
         self.clauses = len(keys)
         self.table = table = events.table
         self.program = events.program
+        self._clocks = None
+        self._ages = np.zeros(0)
+        if isinstance(dynamics, Phases):
+            first = len(table.rates) - len(events.timed)
+            self._clocks = clocks_of(dynamics, first, table.outputs[2:-1])
+            self._ages = np.zeros(2 * len(dynamics.clocks) + 1)
+            if list(task.start) == self._rules.start:
+                self._ages[:-1:2] = [clock.delay.head_start for clock in dynamics.clocks]
         self._machine = self.program.machine(task.start)
         oldest = LONGEST_PATH if task.end == math.inf else math.inf
         self.controls = Controls(centre=self.importance.log_start, most_age=oldest)
@@ -58,6 +71,7 @@ class Walker:
         # A fixed part, and parts for each look-up of a cell, each event and each learnt term.
         lookups = len(table.effects) + 3 * self.clauses
         self._step_work = 80 + 10 * lookups + len(table.rates) * (4 + 11 * len(features))
+        self._step_work += _CLOCK_WORK * len(self._ages)
 
     def controlled(self, **changes: float) -> "Walker":
         """A copy with other `Controls`."""
@@ -73,7 +87,7 @@ class Walker:
         """A run of so many `roots`, with room for so many `records` of its jumps."""
         table = self.table
         task = self.task
-        root = np.r_[np.zeros(STATE), task.start, self.importance.starts]
+        root = np.r_[np.zeros(STATE), task.start, self._ages, self.importance.starts]
         rates, of_blocks, of_actions = np.zeros((3, 2, len(table.rates)))  # events are the most
         return Run(
             table,
@@ -105,9 +119,11 @@ class Walker:
         r = self._machine.r.copy()
         machine = self._machine._replace(r=r, stale=self._machine.stale.copy())
         run = run._replace(machine=machine, bits=np.array(stream(rng)))
+        clocks = self._clocks and self._clocks._replace(work=self._clocks.work.copy())
         status = _paths.GOES_ON
         while status == _paths.GOES_ON:
-            status = _paths.advance(run, int(run.tally[STEPS] + 1 + _WORK_AT_ONCE / self.most_work))
+            pause = int(run.tally[STEPS] + 1 + _WORK_AT_ONCE / self.most_work)
+            status = _paths.advance(run, clocks, pause)
             if status > _paths.GOES_ON:
                 raise self._trouble(
                     status, r[: len(self.task.start)].tolist(), r[self.table.outputs[0]]
@@ -123,6 +139,11 @@ class Walker:
             return EndlessError(f"the model can come to rest, in the state {where:.300}")
         if status == _paths.ENDLESS:
             return EndlessError(f"a path goes on and on, through states such as {where:.300}")
+        if status == _paths.LOOPS:
+            guards = evaluate(self._graph, [c.guard for c in self._rules.clocks], state)
+            clocks = compress(self._rules.clocks, guards)
+            rule = min(clocks, key=lambda clock: clock.delay.mean).rule
+            return ValueError(f"{rule} has a delay of zero that loops, through the state {where}")
         if not 0 <= cost < math.inf:
             return ValueError(f"a reward must be finite and not negative, not {cost:g} in {where}")
         return self._rules.fault(self._graph, state)

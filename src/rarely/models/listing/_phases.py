@@ -1,0 +1,207 @@
+"""A Markov stand-in for a model with clocks, by the method of phases (Cox, 1955).
+
+A clock's ages are cut into phases, and a new variable tells which it is in. The stand-in leaves a
+phase at a constant rate, and fires there as often as the law does. Its small systems then know
+what an old clock is worth. Paths follow the true laws, so this costs time and never adds a bias.
+
+Many clocks of one law share a variable for the oldest, and the others fire at the mean rate. Many
+that run from the start share the phases of the mission's own time.
+"""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from rarely._jit import Floats
+from rarely.models.language import (
+    FALSE,
+    TRUE,
+    Action,
+    Branch,
+    Command,
+    Delay,
+    Graph,
+    Node,
+    Op,
+    Rules,
+    Variable,
+    evaluate,
+)
+from rarely.models.listing._dynamics import Dynamics
+from rarely.models.listing._task import Reward, Task
+
+_FEW = 4  # clocks of one law, up to which each has a variable of its own
+_FEW_LIVES = 2  # the same for those that run from the start, which all age at once
+_EPOCHS = np.r_[0, 4.0 ** np.arange(-9, 0), 0.5, 0.75, 1]  # of a mission; infant mortality is early
+_LEVELS = np.arange(0, 100, 0.7)  # of the cumulative hazard: each phase halves a heavy tail
+_BODY = 5  # of those levels, within which a light-tailed law all but ends
+_LOOKS = 4  # in that time, at which a path's change of measure is renewed
+_MIDDLES = np.arange(0.5, 8) / 8  # of a phase, for the mean time in it
+_AT_ONCE = 30  # times the other rates, for a delay of zero
+
+
+class Phases(Dynamics):
+    """The stand-in's moves. Its last action holds those that are no rates of the model.
+
+    Attributes:
+        task: The task on the stand-in, where what clocks earn is a running cost.
+        is_fresh: The condition that no clock has aged, so that the model regenerates.
+        edges: By variable of phases, the ages between them. The first is the mission's time.
+        looks: Likewise, the age until which a path may keep the change of measure of each phase.
+        rows: By clock, its variable among those; its move if it is the oldest there, and if not.
+    """
+
+    def __init__(self, rules: Rules, graph: Graph, task: Task, count: int) -> None:
+        """A light-tailed law gets `count` phases."""
+        self.graph = graph
+        self.clocks = clocks = [clock for clock in rules.clocks if clock.guard]
+        self.edges: list[Floats] = []
+        self.looks: list[Floats] = []
+        self.rows = np.zeros((len(clocks), 3), int)
+        self._hidden: list[Variable] = []
+        self._timed: list[Command] = []
+        self._advances: list[Command] = []
+        self._resets: dict[Node, Node] = {}  # by variable of phases, whether any of its clocks runs
+        plain = [command for command in rules.commands if not command.delay]
+        guards = [clock.guard for clock in clocks]
+        initial = np.flatnonzero(evaluate(graph, guards, rules.start))
+        lives = [j for j in initial if clocks[j].delay.law] if len(initial) > _FEW_LIVES else []
+        by_law = defaultdict(list)
+        for j, clock in enumerate(clocks):
+            by_law[clock.delay].append(j)
+        epochs = task.end * _EPOCHS if lives and task.end < math.inf else np.array([0, math.inf])
+        epoch = self._phase(TRUE, epochs, 1 / np.diff(epochs))
+        means = graph.sum(graph.number(1 / delay.mean) for delay in by_law if delay.mean)
+        others = graph.sum(
+            [means or TRUE, *(graph.where(c.guard, c.branches[0].rate) for c in plain)]
+        )
+        for delay, members in by_law.items():
+            if not delay.age(_LEVELS[_BODY]):
+                self._fire(members, graph.apply(Op.MUL, graph.number(_AT_ONCE), others))
+            elif len(lives) > _FEW_LIVES and set(members) & set(lives):
+                # Those that have fired are taken to have forgotten when.
+                fired = -np.expm1(-delay.hazard(epochs))
+                rates = np.diff(fired) / np.diff(epochs) + fired[:-1] / delay.mean
+                self._fire(
+                    members, self._lookup(rates + (epochs[1] == math.inf) / delay.mean, epoch)
+                )
+            else:
+                for group in [members] if len(members) > _FEW else [[j] for j in members]:
+                    self._coxian(group, delay, task.end, count)
+
+        # With a clock that always runs, the model regenerates only where all have just started.
+        self.is_fresh = graph.negation(graph.join(Op.OR, guards))
+        aged = None
+        if task.end == math.inf and task.reward != Reward.HIT and 0 < len(initial) <= _FEW:
+            aged = self._variable(1, any(clocks[j].delay.head_start for j in initial))
+            self.is_fresh = graph.negation(aged)
+        timed = [self._extended(command, aged) for command in self._timed]
+        actions = [
+            Action("", [[self._extended(command, aged) for command in plain]]),
+            Action("timed", [timed + self._advances]),
+        ]
+        rules = replace(rules, variables=[*rules.variables, *self._hidden], actions=actions)
+        flows = (graph.where(c.guard, c.branches[0].rate) for c in timed)
+        earned = (
+            graph.apply(Op.JOINT, x, c.earns) for x, c in zip(flows, timed, strict=True) if c.earns
+        )
+        self._running_cost = task.cost
+        self.task = task._replace(start=rules.start, cost=graph.sum([task.cost, *earned]))
+        super().__init__(rules, graph)
+
+    def outputs(self, task: Task) -> list[Node]:
+        """Before the last come the clocks' guards, and then what they earn."""
+        graph = self.graph
+        is_paid = task.reward == Reward.RUNNING and task.cost == self.task.cost
+        earnings = [graph.where(c.guard, c.earns * is_paid) for c in self.clocks]
+        least = graph.join(
+            Op.MIN, earnings
+        )  # which is reported in place of the cost if it is wrong
+        cost = self._running_cost if is_paid else task.cost
+        cost = graph.where(graph.apply(Op.LT, least, FALSE), least, cost)
+        return [cost, task.stop, *(clock.guard for clock in self.clocks), *earnings, task.cost]
+
+    def _variable(self, high: int, start: int = 0) -> Node:
+        """A new variable. It has no name, so messages leave it out."""
+        self._hidden.append(Variable("", 0, high, start))
+        return self.graph.variable()
+
+    def _lookup(self, values: Floats, phase: Node) -> Node:
+        """The expression of `values[phase]`."""
+        graph = self.graph
+        if not np.ptp(values):
+            return graph.number(values[0])
+        place = graph.apply(Op.ADD, phase, graph.number(len(graph.table)))
+        graph.table = np.append(graph.table, values)
+        return graph.apply(Op.LOOKUP, place)
+
+    def _phase(self, runs: Node, edges: Floats, rates: Floats, stride: int = 1) -> Node:
+        """A variable for the phases between `edges`, which advances at `rates` while `runs`."""
+        graph = self.graph
+        phase = self._variable(len(rates) - 1)
+        self.edges.append(edges[1:-1])
+        self.looks.append(edges[stride:-1])
+        rate = self._lookup(np.append(rates[:-1], 0), phase)
+        branch = Branch("", TRUE, rate, {phase: graph.apply(Op.ADD, phase, TRUE)})
+        self._advances.append(Command("", runs, [branch]))
+        return phase
+
+    def _fire(self, members: list[int], rate: Node, *restarted: Node) -> None:
+        """Add a move for each of these clocks. A clock's first move is that of the oldest."""
+        for j in members:
+            rule, _, _, update = self.clocks[j].branches[0]
+            branch = Branch(rule, TRUE, rate, update | dict.fromkeys(restarted, FALSE))
+            self.rows[j, 1 + (self.rows[j, 0] > 0 and not restarted) :] = len(self._timed)
+            self._timed.append(self.clocks[j]._replace(branches=[branch]))
+
+    def _coxian(self, members: list[int], delay: Delay, end: float, count: int) -> None:
+        """Phases for the oldest of some clocks, with the law's chances and mean times."""
+        graph = self.graph
+        edges, stride = _edges(delay, end, count)
+        hazards = np.append(0, delay.hazard(edges[1:]))
+        inside = delay.hazard(edges[:-1, None] + np.outer(np.diff(edges), _MIDDLES))
+        stays = np.diff(edges) * np.exp(hazards[:-1, None] - inside).mean(axis=1)
+        guards = [self.clocks[j].guard for j in members]
+        runs = graph.join(Op.OR, guards)
+        self.rows[members, 0] = len(self.edges)
+        phase = self._phase(runs, edges, np.exp(-np.diff(hazards)) / stays, stride)
+        self._resets[phase] = runs
+        rate = self._lookup(-np.expm1(-np.diff(hazards)) / stays, phase)
+        share = (
+            graph.apply(Op.DIV, TRUE, graph.apply(Op.MAX, graph.sum(guards), TRUE))
+            if members[1:]
+            else TRUE
+        )
+        self._fire(members, graph.apply(Op.MUL, rate, share), phase)
+        if members[1:]:
+            rest = graph.apply(Op.SUB, TRUE, share)
+            self._fire(members, graph.apply(Op.DIV, rest, graph.number(delay.mean)))
+
+    def _extended(self, command: Command, aged: Node | None) -> Command:
+        """`command`, which also resets the phases of the clocks that it drops, and sets `aged`."""
+        graph = self.graph
+        [branch] = command.branches
+        update = dict(branch.update)
+        others = [clock.guard for clock in self.clocks if aged and clock.rule != command.rule]
+        [after] = graph.after([*self._resets.values(), *others], [update])
+        for phase, runs in self._resets.items():
+            if runs in after:
+                update.setdefault(phase, graph.where(after[runs], phase))
+        if aged:
+            update[aged] = graph.join(
+                Op.OR, (graph.apply(Op.AND, x, after.get(x, x)) for x in others)
+            )
+        return command._replace(branches=[branch._replace(update=update)])
+
+
+def _edges(delay: Delay, end: float, count: int) -> tuple[Floats, int]:
+    """The ages at which phases begin and end, and how many may pass under one change of measure."""
+    if delay.law and delay.hazard(end) < 1:  # it mostly outlives the mission
+        return end * _EPOCHS, 1
+    ages = delay.age(_LEVELS)
+    widths = np.diff(ages)
+    if widths[-1] > 2 * widths[_BODY]:  # its hazard falls: a heavy tail
+        return np.unique([0, *ages[1:]]), 1
+    return np.linspace(0, ages[_BODY], count + 1), math.ceil(count / _LOOKS)
