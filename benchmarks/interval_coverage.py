@@ -3,18 +3,19 @@
 `python benchmarks/interval_coverage.py [seeds [rel_error]]` fails if a case has fewer than 92% of
 runs that cover or warn, or if 5% or more of its runs warn. Hard tails follow, with fewer seeds and
 their own errors. Those fail on a miss that chance would give once in 100 times.
-Last come the simulators, to 5% with half the seeds; `interval_coverage.py simulators [seeds]` runs
-only those.
+Last come the simulators and some models with clocks, to 5% with half the seeds.
+`interval_coverage.py simulators [seeds]` and `interval_coverage.py clocks [seeds]` run only those.
 """
 
 import multiprocessing
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
+import clock_cases
 import numpy as np
 import passage_cases
 from scipy import special, stats
@@ -90,9 +91,14 @@ _HARD = {
     ),
 }
 
+_CLOCKS = ("PFD, 1 of 2, staggered", "14 disks, one rebuilder", "lognormal queue, K = 30")
+
 
 def _estimator(name: str) -> tuple[Callable[..., Estimate], Callable[[], LogFloat]]:
     """A simulator's case is made on demand, since that finds its exact value."""
+    if name in _CLOCKS:
+        make, answer, _ = clock_cases.CASES[name]
+        return make().estimate, partial(LogFloat, answer)
     if name not in passage_cases.CASES:
         return (ESTIMATORS | _HARD)[name]
     problem, exact = passage_cases.CASES[name]()
@@ -131,8 +137,8 @@ def hard_row(name: str, seeds: int) -> tuple[str, bool]:
     return f"| {name} | {rel_error:.0%} | {n} | {counts} | {ratios.mean():.3f} |", passes
 
 
-def simulator_row(name: str, seeds: int) -> tuple[str, bool]:
-    """A line of the table of simulators, and whether it passes."""
+def tuned_row(name: str, seeds: int) -> tuple[str, bool]:
+    """A line of the table of simulators or of clocks, and whether it passes."""
     runs, covers = trials(name, range(max(seeds // 2, 1)), 0.05)
     exact = _estimator(name)[1]()
     warns = np.mean([bool(run.warnings) for run in runs])
@@ -141,14 +147,21 @@ def simulator_row(name: str, seeds: int) -> tuple[str, bool]:
     return line, 0.92 <= covers.mean() <= 0.98 and warns < 0.05
 
 
-def simulators(seeds: int = 400) -> bool:
-    print("| simulator, to 5% | runs | covers | warns | mean / exact |\n" + "| --- " * 5 + "|")
+def tuned_table(title: str, names: Iterable[str], seeds: int = 400) -> bool:
+    """Print a table of problems that are tuned anew in each run, and say whether all pass."""
+    print(f"\n| {title}, to 5% | runs | covers | warns | mean / exact |\n" + "| --- " * 5 + "|")
     honest = True
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        for line, passes in pool.map(partial(simulator_row, seeds=seeds), passage_cases.CASES):
+        for line, passes in pool.map(partial(tuned_row, seeds=seeds), names):
             print(line, flush=True)
             honest &= passes
     return honest
+
+
+TUNED = {
+    "simulators": partial(tuned_table, "simulator", passage_cases.CASES),
+    "clocks": partial(tuned_table, "model with clocks", _CLOCKS),
+}
 
 
 def main(seeds: int = 400, rel_error: float = 0.01) -> bool:
@@ -164,13 +177,14 @@ def main(seeds: int = 400, rel_error: float = 0.01) -> bool:
         for line, passes in pool.map(partial(hard_row, seeds=seeds), _HARD):
             print(line, flush=True)
             honest &= passes
-    print()
-    return simulators(seeds) and honest
+    for table in TUNED.values():
+        honest &= table(seeds)
+    return honest
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["simulators"]:
-        honest = simulators(*map(int, sys.argv[2:]))
+    if sys.argv[1:] and sys.argv[1] in TUNED:
+        honest = TUNED[sys.argv[1]](*map(int, sys.argv[2:]))
     else:
         honest = main(*(kind(text) for kind, text in zip((int, float), sys.argv[1:], strict=False)))
     if not honest:

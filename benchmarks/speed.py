@@ -21,9 +21,11 @@ from statistics import fmean, median
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
+import clock_cases
 import passage_cases
 import peers
 from model_cases import MODELS, parts, plant, public_problem, public_rows
+from model_coverage import time_limit
 from peers import Answer, Run
 from scipy import sparse, stats
 from tail_cases import CASES, FEW_CALLS
@@ -50,6 +52,7 @@ from rarely.loss import NSFNET, OpticalController, OpticalNetwork
 REPEATS = 5
 SEEDS = 50  # for a true error
 PATIENCE = 40  # seconds for one run of a method of OpenTURNS
+CLOCK_PATIENCE = 60  # seconds for one estimate of a model with clocks
 TAMS_RUNS = 3
 TAMS_PATHS = 25  # in each; the extrapolation takes a run's time to be in proportion to them
 LIGHT, HEAVY = Network.tandem(0.05, [0.5, 0.45]), Network.tandem(0.3, [0.35, 0.35])
@@ -343,6 +346,52 @@ def simulators() -> Iterator[str]:
     yield f"| {work} | {shown}, {ratio:,.0f}× ours | | 10×, {verdict} |"
 
 
+def _clock_estimate(known: clock_cases.Known, error: float) -> tuple[str, float]:
+    """One run: its time and true error as text, and its seconds, which are infinite if it fails."""
+    started = time.perf_counter()
+    try:
+        with time_limit(CLOCK_PATIENCE):
+            run = known.make().estimate(rel_error=error, rng=0, progress=False)
+    except TimeoutError:
+        return f"over {CLOCK_PATIENCE} s", math.inf
+    seconds = time.perf_counter() - started
+    off = float(run.value / known.answer) - 1
+    is_right = abs(off) <= 4 * min(run.relative_error, error) + known.accuracy
+    shown = f"{_shown(Timing(seconds, 0, is_right))}, {off:+.1%}" + " (warns)" * bool(run.warnings)
+    return shown, seconds if is_right and run.relative_error <= error else math.inf
+
+
+def clocks() -> Iterator[str]:
+    """Building and tuning are included. A problem that fails at 5% is not tried at 1%."""
+    clock_cases.one_rebuilder(3, 1).estimate(rel_error=0.2, rng=0, progress=False)  # compiles
+    for name in [
+        "PFD, 2 of 3, staggered",
+        "PFH, 1 of 2",
+        "14 disks, shape 0.7",
+        "20 disks, shape 2",
+        "14 disks, one rebuilder",
+        "switch, K = 67",
+        "lognormal queue, K = 100",
+        "pipeline",
+    ]:
+        known = clock_cases.CASES[name]
+        rough, seconds = _clock_estimate(known, 0.05)
+        fine = _clock_estimate(known, 0.01)[0] if seconds < math.inf else ""
+        yield f"| {name} | {rough} | {fine} | 20 s, {'met' if seconds <= 20 else 'missed'} |"
+
+
+def exact_clocks() -> Iterator[str]:
+    """Building is included."""
+    for name in ("PFH, 2 of 3, staggered", "switch, K = 67", "lognormal queue, K = 100"):
+        make, answer, accuracy = clock_cases.CASES[name]
+
+        def solve(make: Callable[[], Any] = make, accuracy: float = accuracy) -> Answer:
+            return Answer(make().exact(), accuracy / 4)  # `measure` allows four such errors
+
+        (us,) = measure(solve, exact=answer, repeats=1)
+        yield f"| {name}, exact to {accuracy:g} (target 2 s) | {_shown(us)} |"
+
+
 def loss() -> Iterator[str]:
     link = Link(10, 1, 16)
     (them,) = measure(peers.ciw_link(10, 16, 3000), exact=link.blocking_probability())
@@ -481,11 +530,13 @@ TABLES = {
         bridge,
         large_models,
         many_parts,
+        exact_clocks,
         wavelengths,
         dask,
     ],
     "| problem | budget | true error | reported | warned | target |": [calls],
     "| simulator | time to 5% | outside the step | targets |": [simulators],
+    "| model with clocks | time to 5%, true error | the same to 1% | target at 5% |": [clocks],
 }
 
 if __name__ == "__main__":
