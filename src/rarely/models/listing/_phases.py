@@ -49,7 +49,7 @@ class Phases(Dynamics):
         task: The task on the stand-in, where what clocks earn is a running cost.
         is_fresh: The condition that no clock has aged, so that the model regenerates.
         edges: By variable of phases, the ages between them. The first is the mission's time.
-        looks: Likewise, the age until which a path may keep the change of measure of each phase.
+        strides: Likewise, how many phases may pass under one change of measure.
         rows: By clock, its variable among those; its move if it is the oldest there, and if not.
     """
 
@@ -58,7 +58,7 @@ class Phases(Dynamics):
         self.graph = graph
         self.clocks = clocks = [clock for clock in rules.clocks if clock.guard]
         self.edges: list[Floats] = []
-        self.looks: list[Floats] = []
+        self.strides: list[int] = []
         self.rows = np.zeros((len(clocks), 3), int)
         self._hidden: list[Variable] = []
         self._timed: list[Command] = []
@@ -142,7 +142,7 @@ class Phases(Dynamics):
         graph = self.graph
         phase = self._variable(len(rates) - 1)
         self.edges.append(edges[1:-1])
-        self.looks.append(edges[stride:-1])
+        self.strides.append(stride)
         rate = self._lookup(np.append(rates[:-1], 0), phase)
         branch = Branch("", TRUE, rate, {phase: graph.apply(Op.ADD, phase, TRUE)})
         self._advances.append(Command("", runs, [branch]))

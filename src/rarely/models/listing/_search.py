@@ -135,7 +135,11 @@ def explore(
     _, distinct, which = np.unique(codes[kept], return_index=True, return_inverse=True)
     rate = np.bincount(which, rate[kept]).astype(float)
     kept = kept[distinct]
-    exits = np.bincount(source[kept], rate, size)[cell[:given]]
+    exits = np.bincount(source[kept], rate, size)[cell]
+    log_times = log_weights[:given]
+    if dynamics.rules.clocks and given == 1:  # the start's phases may be far briefer than most
+        log_times = log_weights - np.log(np.where(exits, exits + 1 / task.end, np.inf))
+        log_times[0] = np.fmax(log_times[0] + UNSAMPLED, -_GREATEST_COST)
     return SmallSystem(
         states[first],
         tops,
@@ -150,7 +154,7 @@ def explore(
         lost[kept],
         cell[:1],
         np.array(keys[:1]),
-        exits @ scipy.special.softmax(log_weights[:given]),
+        exits[: len(log_times)] @ scipy.special.softmax(log_times),
         dynamics.rules.continuous or events.has_products,
         not events.has_products,
         task,

@@ -6,7 +6,6 @@ hazard is multiplied by c is due when H has grown by an exponential variable ove
 ratio is exp((c − 1) ΔH), over c if it fires (Nicola, Nakayama, Heidelberger and Goyal, 1993).
 """
 
-from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +24,7 @@ class Clocks(NamedTuple):
     ages: Floats  # the tables of all laws, end to end
     hazards: Floats
     edges: Floats  # by variable of phases, as in `Phases`, and filled up with infinity
-    looks: Floats
+    strides: Ints
     first_phase: int  # among the variables
     first_event: int  # of those that are no rates of the model
     knots: Ints  # where its table begins and ends
@@ -41,17 +40,14 @@ def clocks_of(phases: Phases, first_event: int, registers: Ints) -> Clocks:
     delays = [clock.delay for clock in phases.clocks]
     laws = list(dict.fromkeys(delays))
     begins = offsets(law.ages for law in laws)
-    edges, looks = (
-        np.array([*zip_longest(*rows, range(max(map(len, phases.edges)) + 1), fillvalue=np.inf)])
-        .T[:-1]
-        .copy()
-        for rows in (phases.edges, phases.looks)
-    )
+    edges = np.full((len(phases.edges), 2 * max(map(len, phases.edges)) + 1), np.inf)
+    for row, own in zip(edges, phases.edges, strict=True):
+        row[: len(own)] = own
     return Clocks(
         np.concatenate([law.ages for law in laws]),
         np.concatenate([law.hazards for law in laws]),
         edges,
-        looks,
+        np.array(phases.strides),
         [variable.name for variable in phases.rules.variables].index(""),
         first_event,
         np.array([begins[laws.index(delay) :][:2] for delay in delays]),
@@ -63,10 +59,13 @@ def clocks_of(phases: Phases, first_event: int, registers: Ints) -> Clocks:
 
 
 @internal
-def set_phases(clocks: Clocks, machine: Machine, state: Floats, own: Floats, time: float) -> float:
+def set_phases(
+    clocks: Clocks, machine: Machine, state: Floats, own: Floats, time: float, closely: bool
+) -> float:
     """Drop the clocks whose guards fail, and set the phases. Gives the time until the next look.
 
-    `own` holds each clock's age and its spent hazard, in turn.
+    `own` holds each clock's age and its spent hazard, in turn. To look `closely` is to look at
+    every phase.
     """
     oldest = clocks.work[2]
     oldest[:] = -np.inf
@@ -81,7 +80,7 @@ def set_phases(clocks: Clocks, machine: Machine, state: Floats, own: Floats, tim
         phase = _count_up_to(edges, oldest[k] * (1 + SAME_TIME))
         state[clocks.first_phase + k] = phase
         assign(machine, clocks.first_phase + k, phase)
-        left = min(left, clocks.looks[k, phase] - oldest[k])
+        left = min(left, edges[phase if closely else phase + clocks.strides[k] - 1] - oldest[k])
     return left
 
 

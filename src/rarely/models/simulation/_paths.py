@@ -52,6 +52,7 @@ class Controls(NamedTuple):
     plain: float = 0.0  # the share of roots that it draws
     most_steps: float = math.inf  # of a root's family, after which it splits no more
     most_age: float = math.inf  # moves, after which a path is taken for endless
+    closely: float = 0.0  # 1 for a step in every phase of a clock, so that records show them all
 
 
 class Run(NamedTuple):
@@ -121,7 +122,9 @@ def _step(run: Run, clocks: Clocks | None, path: Floats) -> int:
     end = run.importance.times[-1]
     if clocks is not None:
         own = path[STATE + table.limits.shape[1] : len(path) - run.clauses]
-        until_look = set_phases(clocks, run.machine, path[STATE:], own, time)
+        until_look = set_phases(
+            clocks, run.machine, path[STATE:], own, time, run.controls.closely > 0
+        )
         run.tally[INSTRUCTIONS] += refresh(run.machine)
     cost = r[table.outputs[0]]
     final_cost = cost * (run.reward == Reward.FINAL)
@@ -230,7 +233,9 @@ def _race(
 
     is_plain = run.tally[PLAIN] > 0
     more, jumps = exposure(factor, is_plain, run.bits)
-    wait = min(later - path[TIME], left if run.clauses else np.inf, more / total)
+    wait = min(
+        later - path[TIME], left if run.clauses or run.controls.closely else np.inf, more / total
+    )
     jumps &= wait == more / total
     wait, winner, fires = race(clocks, r, own, wait, is_plain, run.bits)
     if earns and r[table.outputs[0]]:  # the integral of the weight, from one random time

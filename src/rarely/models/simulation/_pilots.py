@@ -111,7 +111,7 @@ class Pilots:
         longest = work / walker.most_work / _PARTS
         oldest = max(longest, _SHORTEST_CUT) if walker.task.end == math.inf else math.inf
         size = min(_RECORDS, _RECORDED_VALUES // (len(walker.task.start) + len(walker.table.rates)))
-        run = walker.controlled(most_steps=longest, most_age=oldest).new_run(0, size)
+        run = walker.controlled(most_steps=longest, most_age=oldest, closely=1).new_run(0, size)
         tally = run.tally
         total = Summary()
         spent = 0.0
