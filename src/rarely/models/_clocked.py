@@ -18,7 +18,6 @@ from rarely.models.listing._dynamics import Dynamics
 from rarely.models.listing._phases import Phases
 from rarely.models.listing._task import Task
 
-_PHASES = 16  # of a light-tailed law
 _LATER = 1 + 1e-10  # by which a mission's end is put off, so that what is due then counts
 
 
@@ -53,7 +52,7 @@ class Clocked(Question):
 
     def _dynamics(self, graph: Graph) -> tuple[Dynamics, Task]:
         task = self._task._replace(begin=self._task.begin * _LATER, end=self._task.end * _LATER)
-        phases = Phases(self._listings.rules, graph, task, _PHASES)
+        phases = Phases(self._listings.rules, graph, task)
         return phases, phases.task
 
     @property

@@ -37,6 +37,8 @@ _FEW_LIVES = 2  # the same for those that run from the start, which all age at o
 _EPOCHS = np.r_[0, 4.0 ** np.arange(-9, 0), 0.5, 0.75, 1]  # of a mission; infant mortality is early
 _LEVELS = np.arange(0, 100, 0.7)  # of the cumulative hazard: each phase halves a heavy tail
 _BODY = 5  # of those levels, within which a light-tailed law all but ends
+_HEAVY = 1.2  # times the mean: a mean residual life that an exponential tail would not show
+_REFINEMENT = 4  # of the phases, since the error of an Erlang law falls only as one over them
 _LOOKS = 4  # in that time, at which a path's change of measure is renewed
 _MIDDLES = np.arange(0.5, 8) / 8  # of a phase, for the mean time in it
 _AT_ONCE = 30  # times the other rates, for a delay of zero
@@ -53,9 +55,11 @@ class Phases(Dynamics):
         rows: By clock, its variable among those; its move if it is the oldest there, and if not.
     """
 
-    def __init__(self, rules: Rules, graph: Graph, task: Task, count: int) -> None:
-        """A light-tailed law gets `count` phases."""
-        self.graph = graph
+    def __init__(self, rules: Rules, graph: Graph, task: Task, count: int = 1) -> None:
+        """The body of a law gets `count` phases. With one, a light tail is exponential."""
+        self._given = rules, graph, task
+        self.count = count
+        self.graph = graph = graph.branch()
         self.clocks = clocks = [clock for clock in rules.clocks if clock.guard]
         self.edges: list[Floats] = []
         self.strides: list[int] = []
@@ -110,6 +114,13 @@ class Phases(Dynamics):
         self._running_cost = task.cost
         self.task = task._replace(start=rules.start, cost=graph.sum([task.cost, *earned]))
         super().__init__(rules, graph)
+
+    def finer(self, task: Task) -> tuple["Phases", Task]:
+        """The stand-in with more phases, and one of this one's tasks on it."""
+        other = Phases(*self._given, _REFINEMENT * self.count)
+        cost, stop = (other.graph.adopted(self.graph, node) for node in (task.cost, task.stop))
+        cost = other.task.cost if task.cost == self.task.cost else cost
+        return other, task._replace(cost=cost, stop=stop)
 
     def outputs(self, task: Task) -> list[Node]:
         """Before the last come the clocks' guards, and then what they earn."""
@@ -201,7 +212,7 @@ def _edges(delay: Delay, end: float, count: int) -> tuple[Floats, int]:
     if delay.law and delay.hazard(end) < 1:  # it mostly outlives the mission
         return end * _EPOCHS, 1
     ages = delay.age(_LEVELS)
-    widths = np.diff(ages)
-    if widths[-1] > 2 * widths[_BODY]:  # its hazard falls: a heavy tail
-        return np.unique([0, *ages[1:]]), 1
-    return np.linspace(0, ages[_BODY], count + 1), math.ceil(count / _LOOKS)
+    body = np.linspace(0, ages[_BODY], count + 1)
+    if np.diff(ages[1:]).max() > _HEAVY * _LEVELS[1] * delay.mean:
+        return np.union1d(body, ages[1:]), 1
+    return body, math.ceil(count / _LOOKS)

@@ -92,8 +92,10 @@ class Simulation:
         projections = self._projections(task)
         tuner = Tuner(projections, self.show, self.rel_error)
         tuner.tune()
+        first = tuner
+        tuner = first.refined()
         best = tuner.best
-        totals = [pilot.total for pilot in tuner.runs]
+        totals = [pilot.total for pilot in first.runs + first.others]
         self.samples += sum(total.n for total in totals)
         self.steps += sum(total.steps for total in totals)
         if not best.total.hits and projections.is_impossible:

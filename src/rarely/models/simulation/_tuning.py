@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rarely.models.language import Program, ranges
+from rarely.models.listing._phases import Phases
 from rarely.models.listing._projection import AVERAGED, MANY_CELLS, Projections
 from rarely.models.listing._small_system import SmallSystem
 from rarely.models.listing._task import Reward
@@ -22,6 +23,8 @@ _CRUDE_WORK = 2e7  # of a first look at the usual states
 _PILOT_WORK = 3e8  # of a pilot, and about that of a step of learning
 _USUAL_WORK = 5e9  # of all tuning
 _MOST_WORK = 1.2e10  # where the final run will be long
+_PHASES_WORK = 1e9  # of making and solving a stand-in with more phases
+_MOST_PHASES = 64  # of a law
 _CHEAP = 5e8  # a final run that needs no more tuning
 _NOT_RARE = 0.01  # of the most that a path can earn
 _COARSE_CELLS = 400  # so few that pilots visit each often, as a base for learning
@@ -47,12 +50,13 @@ class Tuner(Pilots):
         self._dynamics = projections.dynamics
         self._task = projections.task
         self._rel_error = rel_error
+        self.others: list[Pilot] = []  # the pilots of other stand-ins
         self._is_partial = False  # no system holds all strong influences
         self._crude = self.run(Walker(self._dynamics, self._task), _CRUDE_WORK)
         projections.usual = self._crude.sample(AVERAGED // 4)
 
-    def tune(self) -> None:
-        """Run pilots until more would not pay."""
+    def tune(self, briefly: bool = False) -> None:
+        """Run pilots until more would not pay; or `briefly`, up to the finest systems."""
         projections = self._projections
         if self.is_common() and self._is_sound(self.run(self._crude.walker, _PILOT_WORK)):
             return
@@ -60,6 +64,8 @@ class Tuner(Pilots):
         self.log_bound = projections.log_bound
         self.log_least = max(self.log_least, self.log_bound)
         if projections.is_impossible or (self._is_sound(self._try(finest)) and sees_all):
+            return
+        if briefly or (sees_all and self._dynamics.rules.clocks):  # only more phases can do better
             return
         systems = [] if sees_all else projections.by_causes()
         if systems and self._is_sound(self._try(systems)) and all(x.fits() for x in systems):
@@ -79,6 +85,31 @@ class Tuner(Pilots):
             best = self.best.walker
             if best.clauses and best.controls.tempering == last and self._is_worthwhile():
                 self.run(best.controlled(tempering=last - 0.5), _PILOT_WORK)
+
+    def refined(self) -> "Tuner":
+        """The best of this and of tuners with ever more phases, for as long as those may pay."""
+        best = last = self
+        while isinstance(last._dynamics, Phases) and last._dynamics.count < _MOST_PHASES:
+            if best._needed < _PHASES_WORK + last.work and best._is_sound(best.best):
+                break
+            sees_all = self._projections.finest[1]
+            projections = Projections(
+                *last._dynamics.finer(last._task), self._projections.guesses, self._rng
+            )
+            last = Tuner(projections, self._show, self._rel_error)
+            last.log_least = best.log_least
+            last.tune(briefly=sees_all)
+            best.log_least = last.log_least
+            self.others += last.runs
+            if last._needed > best._needed:
+                break
+            best = last
+        return best
+
+    @property
+    def _needed(self) -> float:
+        """The work of a final run."""
+        return self.cost(self.best) / self._rel_error**2
 
     @property
     def may_be_blind(self) -> bool:
@@ -149,7 +180,7 @@ class Tuner(Pilots):
     def _is_worthwhile(self) -> bool:
         """Whether more tuning may save more work in the final run than it takes."""
         best = self.best
-        needed = self.cost(best) / self._rel_error**2
+        needed = self._needed
         is_done = self._is_sound(best) and (_is_even(best) or needed < _CHEAP + 2 * self.work)
         return not is_done and self.work < np.clip(needed / 4, _USUAL_WORK, _MOST_WORK)
 
