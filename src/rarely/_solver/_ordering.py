@@ -28,7 +28,7 @@ class TooLargeError(ValueError):
         self._advice = advice
 
     def __reduce__(self) -> tuple[type, tuple[str, str]]:
-        return TooLargeError, (self.reason, self._advice)
+        return type(self), (self.reason, self._advice)
 
 
 class Order(NamedTuple):
