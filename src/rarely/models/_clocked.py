@@ -8,7 +8,6 @@ A matrix here is dense. It has a row and a column for each listed state, and two
 the reward and the time.
 """
 
-import math
 from functools import lru_cache
 from typing import Any
 
@@ -44,7 +43,7 @@ class NoMethodError(TooLargeError):
 def exact_with_clocks(listings: Listings, effort: float = 1.0) -> LogFloat:
     """The value of the task. It gives up at the share `effort` of the usual limits."""
     value = _Process(listings, effort).value()
-    if _MAX_LOG10 < abs(value.log10) < math.inf:
+    if _MAX_LOG10 < abs(value.log10) < np.inf:
         raise NoMethodError("with delays, a value beyond 1e±250 may be lost to underflow")
     return value
 
@@ -54,6 +53,7 @@ class _Process:
 
     Attributes:
         mass: The chance of each state, and the mean reward so far.
+        means: Of the clocks' delays.
         left: The time until each clock fires, if it is fixed and has run since time 0.
         rates: Of the exponential events, with the running costs.
         clocks: For each, its command, where it runs, and the matrix of its firing.
@@ -66,38 +66,39 @@ class _Process:
         self.budget = effort * _MAX_WORK
         self.size = len(self.listing.chain) + 2
         self.spend(_OVERHEAD)
-        self.mass = np.eye(1, self.size)[0]
-        self.left = np.array([c.delay.mean - c.delay.head_start for c in listings.rules.clocks])
+        [self.mass] = np.eye(1, self.size)
+        delays = [(c.delay.mean, c.delay.head_start) for c in listings.rules.clocks]
+        self.means, ages = np.transpose(delays)
+        self.left = self.means - ages
 
     def spend(self, products: float) -> None:
         """Allow for so many products of matrices, or refuse."""
         self.budget -= products * (self.size + _OVERHEAD) ** 3
         if self.budget < 0:
-            raise TooLargeError(f"delays on {self.size - 2:,} states would take too long")
+            raise TooLargeError("with delays, so many states or phases would take too long")
 
     def value(self) -> LogFloat:
         task = self.task
         # The same paths without their times, which checks the costs.
         paths = on_chain(self.listing, task._replace(begin=0, end=1, is_total=False))
-        cost, stop = np.pad([np.exp(paths.log_cost), paths.stop], [(0, 0), (0, 2)])
+        cost, stop, alive = np.pad(
+            [np.exp(paths.log_cost), paths.stop, ~paths.stop], [(0, 0), (0, 2)]
+        )
         if task.begin:
             self.list_moves(paths, paths.stop & task.stops_early)
             self.phases(task.begin)
-            # Paths that have stopped earn nothing, even in the goal.
-            self.mass *= 1 - stop
-            self.mass[_REWARD:] = 0
+            self.mass *= alive  # paths that have stopped earn nothing, even in the goal
         self.list_moves(paths, paths.stop | paths.goal)
-        if task.end == math.inf:
-            return self.embedded(cost, stop)
+        if task.end == np.inf:
+            return self.embedded(stop)
         self.phases(task.end - task.begin)
         return LogFloat(self.mass[_REWARD] if task.reward == Reward.RUNNING else self.mass @ cost)
 
     def list_moves(self, paths: Any, halts: Bools) -> None:
         """Set `rates` and `clocks`, under which nothing happens where it `halts`."""
         chain, _, values = self.listing
-        variables = self.listings.graph.variables
         self.rates = rates = np.zeros((self.size, self.size))
-        rates[:_REWARD, _REWARD] = np.exp(paths.log_cost) * ~halts
+        rates[:_REWARD, _REWARD] = np.exp(paths.log_cost)
         rates[:_REWARD, _TIME] = 1
         self.clocks: list[Any] = []
         instant = np.arange(self.size)  # where the first delay of zero leads
@@ -105,9 +106,9 @@ class _Process:
             [branch] = command.branches
             guard, rate, earns = values([command.guard, branch.rate, command.earns])
             on = (guard > 0) & (rate > 0) & ~halts
-            runs = np.append(on, [False, False])
-            after = values([branch.update.get(x, x) for x in variables]).T[on]
-            targets = [chain._indices[tuple(state)] for state in after]
+            runs = np.pad(on, (0, 2))
+            after = values([branch.update.get(x, x) for x in self.listings.graph.variables])
+            targets = [chain._indices[tuple(state)] for state in after.T[on]]
             if not command.delay:
                 rates[runs, targets] += rate[on]
                 continue
@@ -117,7 +118,7 @@ class _Process:
             self.clocks.insert(0, (command, runs, fire))
             if not command.delay.mean:
                 instant[runs] = targets
-        for _ in range(self.size.bit_length()):
+        for _ in range(self.size.bit_length()):  # then where as many lead as there are states
             instant = instant[instant]
         for command, runs, _ in self.clocks:
             if not command.delay.mean and runs[instant].any():
@@ -125,7 +126,7 @@ class _Process:
 
     def phases(self, time: float) -> None:
         """Go on by so much time. The clocks that are due at its end still fire."""
-        commands, running, fires = zip(*self.clocks, strict=True)
+        fires = [fire for *_, fire in self.clocks]
         for command, runs, _ in self.clocks:
             starts = ~runs @ sum(fires, self.rates) @ runs
             if starts or command.delay.law or not command.delay.mean:
@@ -133,9 +134,9 @@ class _Process:
                     f"the question has a time, and {command.rule} is not periodic: only a fixed "
                     "delay that runs from the start is"
                 )
-        periods = np.array([command.delay.mean for command in commands])
+        periods = self.means
         self.spend(_PHASE_WORK * sum(time / periods) / (self.size + _OVERHEAD))
-        slack = SAME_TIME * periods.clip(time / 10, time)
+        slack = SAME_TIME * periods.clip(time / 10, time)  # at least 1e-10 of the mission
 
         @lru_cache(_KEPT)
         def phase(length: str) -> Floats:
@@ -153,42 +154,42 @@ class _Process:
                 matrix = phase(f"{length:.12g}")
                 left -= length
                 time -= length
+            # What can happen keeps a chance, so that underflow never looks like a true 0.
             self.mass = np.maximum(self.mass @ matrix, TINY * np.sign(np.sign(self.mass) @ matrix))
 
-    def after(self, rates: Floats, time: float, command: Any = None) -> Floats:
-        """The matrix over a `time`, or over the delay of a `command` if that has a law."""
+    def after(self, rates: Floats, time: float, law: Any = None) -> Floats:
+        """The matrix over a `time`, or over a delay of this law if there is one."""
         times = np.array([time])
         weights = np.ones(1)
-        if law := command and command.delay.law:
+        if law:
             times, weights = atoms(law, min(1 / rates.max(initial=1), law.ppf(0.5)))
             mean = law.distribution.mean()
             is_timed = self.task.reward != Reward.HIT
-            if is_timed and not math.isclose(weights @ times, mean, rel_tol=_MEAN_ERROR):
-                raise NoMethodError(f"{command.rule} has too heavy a tail, with a mean of {mean:g}")
+            if is_timed and not np.isclose(weights @ times, mean, _MEAN_ERROR, 0):
+                raise NoMethodError(f"the tail of {law} is too heavy: its mean is {mean:g}")
         self.spend(len(times) + _OVERHEAD)
         return mixture(rates, times, weights)
 
-    def embedded(self, cost: Floats, stop: Floats) -> LogFloat:
+    def embedded(self, stop: Floats) -> LogFloat:
         """The value from now on, by a chain of rates with the same moves, mean stays and rewards.
 
         Its last state is the start, for a clock that runs now may have another delay.
         """
-        running = np.array([runs for _, runs, _ in self.clocks])
-        for state in np.flatnonzero(running.sum(0) > 1):
+        for state in np.flatnonzero(sum(runs for _, runs, _ in self.clocks) > 1):
             rules = " and ".join(command.rule for command, runs, _ in self.clocks if runs[state])
-            where = self.listing.chain.states[state]
+            where = self.listing.chain.states[int(state)]
             raise NoMethodError(f"the clocks of {rules} run at once, in the state {where}")
         rows = self.rates
         rows[_TIME] = self.mass
         for (command, runs, fire), left in zip(self.clocks, self.left, strict=True):
             rates = rows * runs[:, None]
-            rows[runs] = self.after(rates, command.delay.mean, command)[runs] @ fire
-            if self.mass @ runs and left != command.delay.mean:
-                rows[_TIME] = rows[_TIME] @ self.after(rates, left) @ fire
+            delay = command.delay
+            rows[runs] = self.after(rates, delay.mean, delay.law)[runs] @ fire
+            if self.mass @ runs and left != delay.mean:
+                rows[_TIME] = self.mass @ self.after(rates, left) @ fire
+        # A clock's row holds chances, and any other rates, with a time of 1.
         rows /= rows[:, _TIME:].clip(_INSTANT)
-        if self.task.reward != Reward.HIT:
-            cost = rows[:, _REWARD].copy()
+        known: Any = rows[:, _REWARD].copy(), stop, True  # what `on_chain` asks of the states
         rows[:, _REWARD:] = 0
-        known = np.array([cost, stop, np.ones(self.size)])
         listing = Listing(Chain.from_rates(rows), self.size - 1, lambda _: known)
         return on_chain(listing, self.task._replace(begin=0)).exact() * self.mass.sum()

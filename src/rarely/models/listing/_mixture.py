@@ -23,6 +23,7 @@ _WIDE = 0.7  # in ln(time), of a cell whose 16 nodes resolve the time of a hundr
 _LONGEST = 1e150  # of a time, so that no product overflows
 _SPAN = 1 / 16  # of a tick: so short that even a path of chance 1e-250 has few jumps in each,
 _TERMS = 20  # and fewer than these
+_MOST_TERMS = 5000  # of a series, whose every term weighs every atom
 _TAIL = 500  # ticks beyond twice their mean, which have a chance below 1e-280
 
 
@@ -31,18 +32,19 @@ def atoms(law: Law, brief: float) -> tuple[Floats, Floats]:
 
     Cells are halved until the quantiles are smooth in each. Times far below `brief` are all alike.
     """
+    quantile = law.from_normal
     edges = np.arange(-_REACH, _REACH, 0.5)
-    edges = np.union1d(edges, getattr(law.from_normal, "jumps", edges).clip(-_REACH, _REACH))
+    edges = np.union1d(edges, getattr(quantile, "jumps", edges).clip(-_REACH, _REACH))
     for _ in range(0 if law.discrete else _HALVINGS):
         probes = np.linspace(edges[:-1], edges[1:], _ORDER + 1)
-        logs = np.log(brief + law.from_normal(probes).clip(max=_LONGEST))
+        logs = np.log(brief + quantile(probes).clip(max=_LONGEST))
         [bend] = abs(np.diff(logs, _ORDER, 0)) * np.diff(edges)
         edges = np.union1d(edges, probes[_ORDER // 2, (bend > _ROUGH) | (np.ptp(logs, 0) > _WIDE)])
     half = np.diff(edges)[:, None] / 2
     deviates = edges[1:, None] + half * (_NODES - 1)
-    times, which = np.unique(law.from_normal(deviates.ravel()), return_inverse=True)
+    times, which = np.unique(quantile(deviates.ravel()), return_inverse=True)
     weights = half * _WEIGHTS * scipy.stats.norm.pdf(deviates)
-    return times.clip(max=_LONGEST), np.bincount(which, weights.ravel())
+    return times.clip(max=_LONGEST), np.bincount(which, weights.ravel())  # type: ignore[return-value]
 
 
 def mixture(rates: Floats, times: Floats, weights: Floats) -> Floats:
@@ -53,13 +55,12 @@ def mixture(rates: Floats, times: Floats, weights: Floats) -> Floats:
     exits = rates[:, :-2].sum(1)
     rate = max(exits.max(), 2 / (weights @ times or 1))
     step = scipy.sparse.csr_array(rates + np.diag(rate - exits)) / rate
-    numbers = Doubles()
 
     def total(ticks: Floats, weights: Floats) -> Floats:
         """The sum over some atoms, split by their leading bit while a series would be too long."""
-        most = ticks.max(initial=0)
+        most = ticks[-1]
         terms = int(_TAIL + 2 * most) if most > _SPAN else _TERMS
-        if terms > _TERMS + 2 * len(ticks):
+        if terms > min(_TERMS + 2 * len(ticks), _MOST_TERMS):
             level = int(most / _SPAN).bit_length() - 1
             rest = ticks - _SPAN * 2**level
             far = rest >= 0
@@ -80,10 +81,10 @@ def mixture(rates: Floats, times: Floats, weights: Floats) -> Floats:
     while (reach := 2 * reach) <= ticks[-1]:
         last = power
         power = last.copy()
-        power[:-2, :-2] = numbers.squared(last[:-2, :-2])
+        power[:-2, :-2] = Doubles().squared(last[:-2, :-2])
         power[:, -2:] = last @ last[:, -2:]
         powers.append(power)
-        if numbers.same(last[:, :-2], power[:, :-2]):
+        if Doubles().same(last[:, :-2], power[:, :-2]):
             break
     found = total(ticks.clip(max=reach), weights)
     found[:, -2:] += power @ rates[:, -2:] * (weights @ (ticks - reach).clip(0) / rate)
