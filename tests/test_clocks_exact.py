@@ -12,7 +12,7 @@ from scipy import linalg, stats
 
 from rarely._solver._ordering import TooLargeError
 from rarely.models import Fixed, Model
-from rarely.models._clocked import exact_with_clocks
+from rarely.models._clocks_exact import exact_with_clocks
 from rarely.models._formula import complement
 
 

@@ -15,6 +15,7 @@ from rarely._logfloat import LogFloat
 from rarely._portable import Portable
 from rarely._summary import Summary
 
+_FAR = 5  # standard errors, which chance does not explain
 _ROUNDING = 1e-10  # relative, of a product of many likelihood ratios
 
 
@@ -169,6 +170,18 @@ def amended(estimate: Estimate, **changes: Any) -> Estimate:
     """A copy with these changes to its columns and to its `Record`."""
     hidden = {name: changes.pop(name) for name in changes.keys() & vars(estimate._record)}
     return replace(estimate, record=replace(estimate._record, **hidden), **changes)
+
+
+def held_against(estimate: Estimate, exact: LogFloat, accuracy: float) -> Estimate:
+    """`estimate`, with a warning if the true value, of this relative `accuracy`, is far from it."""
+    error = (_FAR * estimate.relative_error + accuracy) * estimate.value
+    if estimate.warnings or abs(estimate.value - exact) <= error:
+        return estimate
+    note = (
+        f"The exact value is {exact:.4g}, far outside the error bar: paths that are long or "
+        "costly are drawn too rarely under this scheme to show."
+    )
+    return amended(estimate, warnings=(note,))
 
 
 def transformed(

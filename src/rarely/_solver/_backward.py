@@ -43,6 +43,7 @@ class Backward(NamedTuple):
     stay: Floats | None  # by state, the probability of staying; None in continuous time
     cost: Floats
     starts: Ints  # the states whose values matter most
+    effort: float = 1.0  # the share of the usual work that it may take
 
     @property
     def _exits(self) -> Floats:
@@ -52,7 +53,7 @@ class Backward(NamedTuple):
     def _ticks(self) -> float:
         """How many the usual work allows."""
         work = len(self.rate) + _STATE_WORK * len(self.leak)
-        return np.clip(_USUAL_WORK // work, _LEAST_TICKS, _MOST_TICKS)
+        return max(self.effort * min(_USUAL_WORK // work, _MOST_TICKS), _LEAST_TICKS)
 
     def _flow(self, speed: Floats, stay: Floats | None, duration: float) -> tuple[Flow, float]:
         """The chain with each state's rates times its `speed`, and ln of a last state's value.

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from rarely._estimate import Estimate, amended
+from rarely._estimate import Estimate, held_against
 from rarely._jit import Bools, Floats, Ints, stream
 from rarely._logfloat import LogFloat
 from rarely._logs import log
@@ -34,7 +34,6 @@ from rarely.markov._steps import FOR_EVER
 from rarely.markov._task import Reward, Task
 
 _FEW_STATES = 1000  # up to here, an estimate under a user's scheme is held against the exact value
-_FAR = 5  # standard errors
 _ACCURACY = 1e-8  # relative, of the exact value
 _PILOT_STEPS = 200_000  # to find the states that are visited most
 _START_PREFERRED = 4  # as a regeneration state, unless another has so many times its visits
@@ -72,14 +71,7 @@ class Regenerative(Method):
         found = self._ratio(scheme, rng).estimate(plan, rng)
         if scheme is None or found.warnings or self.size > _FEW_STATES:
             return found
-        exact = self.exact()
-        if abs(found.value - exact) <= (_FAR * found.relative_error + _ACCURACY) * found.value:
-            return found
-        note = (
-            f"The exact value is {exact:.4g}, far outside the error bar: cycles that are long or "
-            "costly are drawn too rarely under this scheme to show."
-        )
-        return amended(found, warnings=(note,))
+        return held_against(found, self.exact(), _ACCURACY)
 
     @cached_property
     def _loopless(self) -> Chain:

@@ -174,13 +174,16 @@ class Formula(Problem):
         self.relative_variance(scheme)
 
     def _estimate(self, scheme: Any, plan: Plan, rng: np.random.Generator) -> Estimate:
-        found = self._derived(scheme, plan, rng)
         wanted = plan.rel_error
-        if not wanted or found.warnings or not wanted < found.relative_error < math.inf:
+        each = wanted and wanted / math.sqrt(
+            len(self._questions)
+        )  # enough for a ratio or a product
+        found = self._derived(scheme, replace(plan, rel_error=each), rng)
+        if not (wanted and each) or found.warnings or not wanted < found.relative_error < math.inf:
             return found
         # The arithmetic has magnified the parts' errors, so make those smaller.
         factor = max(wanted / found.relative_error, 1 / _MOST_REFINEMENT)
-        return self._derived(scheme, replace(plan, rel_error=_MARGIN * factor * wanted), rng)
+        return self._derived(scheme, replace(plan, rel_error=_MARGIN * factor * each), rng)
 
     def _derived(self, scheme: Any, plan: Plan, rng: np.random.Generator) -> Estimate:
         """The estimate from one independent run for each part."""

@@ -52,6 +52,8 @@ def on_chain(listing: Listing, task: Task) -> Method:
 
 def under_model(rules: Rules, graph: Graph, task: Any, scheme: Any) -> tuple[Method, Chain]:
     """A task on all its states, and the chain on them of `scheme`, a model with other rates."""
+    if rules.clocks or scheme._rules.clocks:
+        raise ValueError("a model can be a scheme only where neither it nor the problem has delays")
     if scheme._rules.variables != rules.variables:
         raise ValueError(
             "scheme must have the model's variables, in order, with their ranges and starts"

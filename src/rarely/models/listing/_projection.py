@@ -7,7 +7,7 @@ budget of cells allows. A group that acts through a sum or a symmetry counts as 
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -167,7 +167,20 @@ class Projections:
         """By clause, the most groups whose system `fits` in its share of so many cells."""
         sample = self.usual.thinned(_SIZING_STATES)
         cells //= len(self._clauses)
-        return [clause.affordable(cells, sample, fits) for clause in self._clauses]
+        effort = 1 / len(self._clauses)
+        counts = [0]
+        for clause in self._clauses:
+
+            @cache
+            def fails(count: int, clause: _Clause = clause) -> bool:
+                return not fits(clause.keeping(count, cells, sample)._replace(effort=effort))
+
+            # Clauses are often alike, so the last one's count is tried before a bisection.
+            last = counts[-1]
+            most = len(clause.ranked)
+            is_alike = 0 < last <= most and not fails(last) and (last == most or fails(last + 1))
+            counts.append(last if is_alike else bisect_left(range(1, most + 1), True, key=fails))
+        return counts[1:]
 
     def keeping(self, counts: list[int], cells: int, samples: list[Sample]) -> list[SmallSystem]:
         """The clauses' systems on so many groups each.
@@ -257,11 +270,6 @@ class _Clause:
     def keeping(self, count: int, cells: int, sample: Sample) -> SmallSystem:
         """The system on the distance and so many groups, averaged over `sample`."""
         return self._partial(self.coordinates(count), cells, [], sample)
-
-    def affordable(self, cells: int, sample: Sample, fits: Callable[[SmallSystem], bool]) -> int:
-        """The most groups whose system `fits` in so many cells, by bisection."""
-        counts = range(1, len(self.ranked) + 1)
-        return bisect_left(counts, True, key=lambda k: not fits(self.keeping(k, cells, sample)))
 
     def _partial(
         self, coordinates: list[Node], cells: int, spread: list[Node], sample: Sample | None

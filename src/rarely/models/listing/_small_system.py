@@ -44,6 +44,7 @@ class SmallSystem(NamedTuple):
     continuous: bool  # also for a model in steps, if its system is not true to them
     is_true: bool  # to the modules that move together
     task: Task
+    effort: float = 1.0  # the share of the usual work, with which it is solved
 
     @property
     def is_complete(self) -> bool:
@@ -154,6 +155,7 @@ class SmallSystem(NamedTuple):
             stay,
             zeros,
             self.starts,
+            self.effort,
         )
 
 
@@ -166,6 +168,6 @@ def joined(systems: Sequence[SmallSystem]) -> SmallSystem:
             x._replace(source=x.source + first, target=x.target + first, starts=x.starts + first)
         )
         first += len(x.keys)
-    *arrays, rates, continuous, is_true, tasks = zip(*shifted, strict=True)
-    parts = *map(np.concatenate, arrays), max(rates), any(continuous), all(is_true), tasks[0]
+    *arrays, rates, continuous, is_true, tasks, _ = zip(*shifted, strict=True)
+    parts = *map(np.concatenate, arrays), max(rates), any(continuous), all(is_true), tasks[0], 1.0
     return SmallSystem._make(parts)

@@ -21,6 +21,7 @@ ENOUGH = 30  # effective samples, from which a pilot's figures count
 GOOD = 100  # effective samples, at which a pilot may stop
 _LEAST_WORK = 1e7  # of a pilot, in the units of `Walker.work`
 _PATIENCE = 5  # times its work, for a pilot that is good but for its long paths
+_PROMISING = 10  # samples for an effective one, in such a pilot
 _OVERRUN = 20  # times its work, at which a pilot is cut off within a batch
 _SHORTEST_CUT = 2e4  # steps, before which no path of a pilot is taken for endless
 _RECORDS = 20_000  # jumps that a pilot keeps
@@ -75,6 +76,7 @@ class Pilots:
         self._show = show
         self.runs: list[Pilot] = []
         self.work = 0.0
+        self.closely = True  # as in `Controls`
         # What ln of the value is at least: for sure, and also by the pilots.
         self.log_bound = self.log_least = -math.inf
         self._length = 0.0  # in the last pilot with an importance function that has had a hit
@@ -111,7 +113,9 @@ class Pilots:
         longest = work / walker.most_work / _PARTS
         oldest = max(longest, _SHORTEST_CUT) if walker.task.end == math.inf else math.inf
         size = min(_RECORDS, _RECORDED_VALUES // (len(walker.task.start) + len(walker.table.rates)))
-        run = walker.controlled(most_steps=longest, most_age=oldest, closely=1).new_run(0, size)
+        run = walker.controlled(most_steps=longest, most_age=oldest, closely=self.closely).new_run(
+            0, size
+        )
         tally = run.tally
         total = Summary()
         spent = 0.0
@@ -164,5 +168,5 @@ def _allowance(total: Summary, work: float) -> float:
     """The work up to which a pilot goes on, given its samples so far."""
     if total.effective_samples > GOOD:
         return _LEAST_WORK
-    is_promising = total.n / 4 < total.effective_samples < 1.5 * ENOUGH
+    is_promising = total.n / _PROMISING < total.effective_samples < 1.5 * ENOUGH
     return _PATIENCE * work if is_promising else work

@@ -24,6 +24,7 @@ _PILOT_WORK = 3e8  # of a pilot, and about that of a step of learning
 _USUAL_WORK = 5e9  # of all tuning
 _MOST_WORK = 1.2e10  # where the final run will be long
 _PHASES_WORK = 1e9  # of making and solving a stand-in with more phases
+_CLOSE = 1.0  # in ln of the value, between a stand-in and its pilot: more phases would add little
 _MOST_PHASES = 64  # of a law
 _CHEAP = 5e8  # a final run that needs no more tuning
 _NOT_RARE = 0.01  # of the most that a path can earn
@@ -58,6 +59,7 @@ class Tuner(Pilots):
     def tune(self, briefly: bool = False) -> None:
         """Run pilots until more would not pay; or `briefly`, up to the finest systems."""
         projections = self._projections
+        self.closely = not briefly
         if self.is_common() and self._is_sound(self.run(self._crude.walker, _PILOT_WORK)):
             return
         finest, sees_all = projections.finest
@@ -90,9 +92,13 @@ class Tuner(Pilots):
         """The best of this and of tuners with ever more phases, for as long as those may pay."""
         best = last = self
         while isinstance(last._dynamics, Phases) and last._dynamics.count < _MOST_PHASES:
-            if best._needed < _PHASES_WORK + last.work and best._is_sound(best.best):
+            pilot = best.best
+            if best._needed < _PHASES_WORK + last.work and best._is_sound(pilot):
                 break
             sees_all = self._projections.finest[1]
+            gap = abs(pilot.walker.importance.log_start - pilot.total.value.log)
+            if gap < (_CLOSE if sees_all else 2 * _FORETOLD):
+                break
             projections = Projections(
                 *last._dynamics.finer(last._task), self._projections.guesses, self._rng
             )
