@@ -36,7 +36,8 @@ _FEW = 4  # clocks of one law, up to which each has a variable of its own
 _FEW_LIVES = 2  # the same for those that run from the start, which all age at once
 _EPOCHS = np.r_[0, 4.0 ** np.arange(-9, 0), 0.5, 0.75, 1]  # of a mission; infant mortality is early
 _LEVELS = np.arange(0, 100, 0.7)  # of the cumulative hazard: each phase halves a heavy tail
-_BODY = 5  # of those levels, within which a light-tailed law all but ends
+_EVEN = 3  # the level up to which the coarsest phases keep to those steps; then they grow
+_BODY = 3.5  # the level by which a light-tailed law has all but ended
 _HEAVY = 1.2  # times the mean: a mean residual life that an exponential tail would not show
 _REFINEMENT = 4  # of the phases, since the error of an Erlang law falls only as one over them
 _LOOKS = 4  # in that time, at which a path's change of measure is renewed
@@ -82,7 +83,7 @@ class Phases(Dynamics):
             [means or TRUE, *(graph.where(c.guard, c.branches[0].rate) for c in plain)]
         )
         for delay, members in by_law.items():
-            if not delay.age(_LEVELS[_BODY]):
+            if not delay.age(_BODY):
                 self._fire(members, graph.apply(Op.MUL, graph.number(_AT_ONCE), others))
             elif len(lives) > _FEW_LIVES and set(members) & set(lives):
                 # Those that have fired are taken to have forgotten when.
@@ -211,8 +212,9 @@ def _edges(delay: Delay, end: float, count: int) -> tuple[Floats, int]:
     """The ages at which phases begin and end, and how many may pass under one change of measure."""
     if delay.law and delay.hazard(end) < 1:  # it mostly outlives the mission
         return end * _EPOCHS, 1
-    ages = delay.age(_LEVELS)
-    body = np.linspace(0, ages[_BODY], count + 1)
-    if np.diff(ages[1:]).max() > _HEAVY * _LEVELS[1] * delay.mean:
-        return np.union1d(body, ages[1:]), 1
+    body = np.linspace(0, delay.age(_BODY), count + 1)
+    if np.diff(delay.age(_LEVELS[1:])).max() > _HEAVY * _LEVELS[1] * delay.mean:
+        even = _EVEN * count
+        levels = even * np.sinh(_LEVELS[_LEVELS < even * np.arcsinh(_LEVELS[-1] / even)] / even)
+        return np.union1d(body[:-1], delay.age(levels[1:])), 1
     return body, math.ceil(count / _LOOKS)

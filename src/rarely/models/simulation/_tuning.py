@@ -93,11 +93,10 @@ class Tuner(Pilots):
         best = last = self
         while isinstance(last._dynamics, Phases) and last._dynamics.count < _MOST_PHASES:
             pilot = best.best
-            if best._needed < _PHASES_WORK + last.work and best._is_sound(pilot):
-                break
             sees_all = self._projections.finest[1]
             gap = abs(pilot.walker.importance.log_start - pilot.total.value.log)
-            if gap < (_CLOSE if sees_all else 2 * _FORETOLD):
+            is_enough = gap < _CLOSE or best._needed < _PHASES_WORK + last.work
+            if (is_enough and best._is_sound(pilot)) or (gap < 2 * _FORETOLD and not sees_all):
                 break
             projections = Projections(
                 *last._dynamics.finer(last._task), self._projections.guesses, self._rng
@@ -107,9 +106,9 @@ class Tuner(Pilots):
             last.tune(briefly=sees_all)
             best.log_least = last.log_least
             self.others += last.runs
-            if last._needed > best._needed:
+            if last._needed > best._needed and best._is_sound(pilot):
                 break
-            best = last
+            best = min(last, best, key=lambda tuner: tuner._needed)
         return best
 
     @property
