@@ -12,10 +12,10 @@ import numpy as np
 
 from rarely._checks import choice, duration
 from rarely.markov import Chain
-from rarely.models._with_clocks import question
 from rarely.models._formula import Formula
 from rarely.models._query import Properties, asking
 from rarely.models._question import Question
+from rarely.models._with_clocks import question
 from rarely.models.language import (
     FALSE,
     TRUE,

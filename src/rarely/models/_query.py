@@ -12,9 +12,9 @@ from typing import Any
 
 from lark import Token, Tree
 
-from rarely.models._with_clocks import question
 from rarely.models._formula import Formula, complement
 from rarely.models._question import Question
+from rarely.models._with_clocks import question
 from rarely.models.language import (
     FALSE,
     TRUE,

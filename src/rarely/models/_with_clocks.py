@@ -52,7 +52,7 @@ class Clocked(Question):
         return LogFloat(math.inf) if earns else super()._ceiling
 
     def exact(self) -> LogFloat:
-        """The true value to 1e-6, if one clock runs at a time; in a mission, if all are periodic."""
+        """The true value to 1e-6, if one clock runs at a time or if all are periodic."""
         log_value = self._log_trivial()
         return (
             exact_with_clocks(self._listings) if log_value is None else LogFloat.from_log(log_value)

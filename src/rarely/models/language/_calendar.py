@@ -10,6 +10,7 @@ from rarely.models.language._graph import TRUE, Graph
 from rarely.models.language._machine import Op
 from rarely.models.language._rules import Action, Rules, Variable
 
+_JUST_AFTER = 1e-6  # of a cycle: beyond the rounding of a long path's time
 _MOST_DATES = 400  # each is a clock, which every step of a path looks at
 
 
@@ -19,14 +20,17 @@ def with_calendar(rules: Rules, graph: Graph) -> Rules:
     They stay as they are if it would take too many dates until the calendar repeats.
     """
     periodic = [c for c in rules.clocks if c.guard == TRUE and not c.delay.law]
-    if len(periodic) < 2:
+    if not periodic:
         return rules
     periods = [clock.delay.mean for clock in periodic]
     firsts = [clock.delay.mean - clock.delay.head_start for clock in periodic]
     ratios = [Fraction(x / periods[0]).limit_denominator(round(1 / SAME_TIME)) for x in periods]
     cycle = periods[0] * math.lcm(*(ratio.numerator for ratio in ratios))
     last = (max(firsts) + cycle) * (1 + SAME_TIME)
-    if sum(last / period for period in periods) > _MOST_DATES:
+    if sum((last - x) / y for x, y in zip(firsts, periods, strict=True)) > _MOST_DATES:
+        return rules
+    rules = replace(rules, period=(max(firsts) + _JUST_AFTER * cycle, cycle))
+    if len(periodic) == 1:
         return rules
     dates = sorted(
         (round(time / cycle, 11) * cycle, j)

@@ -31,8 +31,8 @@ class Fixed:
     >>> from rarely.models import Fixed, Model
     >>> failure, test = ("not down", 1e-6, {"down": True}), (True, Fixed(8760), {"down": False})
     >>> channel = Model({"down": False}, [failure, test])
-    >>> channel
-    <Model in continuous time: 1 variable, 2 events>
+    >>> f"{channel.occupancy('down').exact():.3e}"  # about half of 1e-6 × 8760
+    '4.367e-03'
     """
 
     delay: float

@@ -93,6 +93,10 @@ class Rules:
     variables: Sequence[Variable]
     actions: Sequence[Action]
     rewards: Sequence[tuple[str, Sequence[Reward]]] = ()
+    period: tuple[float, float] = (
+        0,
+        0,
+    )  # a time just after a periodic clock, and their period
 
     @property
     def start(self) -> list[int]:

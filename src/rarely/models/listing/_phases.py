@@ -4,13 +4,14 @@ A clock's ages are cut into phases, and a new variable tells which it is in. The
 phase at a constant rate, and fires there as often as the law does. Its small systems then know
 what an old clock is worth. Paths follow the true laws, so this costs time and never adds a bias.
 
-Many clocks of one law share a variable for the oldest, and the others fire at the mean rate. Many
+Many clocks of one law share a variable for the oldest, and the others are taken to be younger. Many
 that run from the start share the phases of the mission's own time.
 """
 
 import math
 from collections import defaultdict
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -160,12 +161,12 @@ class Phases(Dynamics):
         self._advances.append(Command("", runs, [branch]))
         return phase
 
-    def _fire(self, members: list[int], rate: Node, *restarted: Node) -> None:
+    def _fire(self, members: list[int], rate: Node, restart: Any = ()) -> None:
         """Add a move for each of these clocks. A clock's first move is that of the oldest."""
         for j in members:
             rule, _, _, update = self.clocks[j].branches[0]
-            branch = Branch(rule, TRUE, rate, update | dict.fromkeys(restarted, FALSE))
-            self.rows[j, 1 + (self.rows[j, 0] > 0 and not restarted) :] = len(self._timed)
+            branch = Branch(rule, TRUE, rate, update | dict(restart))
+            self.rows[j, 1 + (self.rows[j, 0] > 0 and not restart) :] = len(self._timed)
             self._timed.append(self.clocks[j]._replace(branches=[branch]))
 
     def _coxian(self, members: list[int], delay: Delay, end: float, count: int) -> None:
@@ -181,15 +182,16 @@ class Phases(Dynamics):
         phase = self._phase(runs, edges, np.exp(-np.diff(hazards)) / stays, stride)
         self._resets[phase] = runs
         rate = self._lookup(-np.expm1(-np.diff(hazards)) / stays, phase)
-        share = (
-            graph.apply(Op.DIV, TRUE, graph.apply(Op.MAX, graph.sum(guards), TRUE))
-            if members[1:]
-            else TRUE
-        )
-        self._fire(members, graph.apply(Op.MUL, rate, share), phase)
-        if members[1:]:
-            rest = graph.apply(Op.SUB, TRUE, share)
-            self._fire(members, graph.apply(Op.DIV, rest, graph.number(delay.mean)))
+        if len(members) == 1:
+            return self._fire(members, rate, {phase: FALSE})
+        # The others' ages are spread below the oldest's. So is the next oldest, in a light tail.
+        share = graph.apply(Op.DIV, TRUE, graph.apply(Op.MAX, graph.sum(guards), TRUE))
+        rest = graph.apply(Op.SUB, TRUE, share)
+        younger = graph.apply(Op.ADD, graph.apply(Op.MUL, phase, rest), graph.number(0.5))
+        younger = graph.apply(Op.FLOOR, younger) if len(stays) == count else FALSE
+        self._fire(members, graph.apply(Op.MUL, rate, share), {phase: younger})
+        rates = -np.expm1(-hazards[1:]) / np.cumsum(np.exp(-hazards[:-1]) * stays)
+        return self._fire(members, graph.apply(Op.MUL, self._lookup(rates, phase), rest))
 
     def _extended(self, command: Command, aged: Node | None) -> Command:
         """`command`, which also resets the phases of the clocks that it drops, and sets `aged`."""
@@ -200,7 +202,7 @@ class Phases(Dynamics):
         [after] = graph.after([*self._resets.values(), *others], [update])
         for phase, runs in self._resets.items():
             if runs in after:
-                update.setdefault(phase, graph.where(after[runs], phase))
+                update[phase] = graph.where(after[runs], update.get(phase, phase))
         if aged:
             update[aged] = graph.join(
                 Op.OR, (graph.apply(Op.AND, x, after.get(x, x)) for x in others)
@@ -215,6 +217,6 @@ def _edges(delay: Delay, end: float, count: int) -> tuple[Floats, int]:
     body = np.linspace(0, delay.age(_BODY), count + 1)
     if np.diff(delay.age(_LEVELS[1:])).max() > _HEAVY * _LEVELS[1] * delay.mean:
         even = _EVEN * count
-        levels = even * np.sinh(_LEVELS[_LEVELS < even * np.arcsinh(_LEVELS[-1] / even)] / even)
+        levels = even * np.sinh(_LEVELS[even * np.arcsinh(_LEVELS[-1] / even) > _LEVELS] / even)
         return np.union1d(body[:-1], delay.age(levels[1:])), 1
     return body, math.ceil(count / _LOOKS)

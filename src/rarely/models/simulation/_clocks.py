@@ -51,8 +51,9 @@ def clocks_of(phases: Phases, first_event: int, registers: Ints) -> Clocks:
         [variable.name for variable in phases.rules.variables].index(""),
         first_event,
         np.array([begins[laws.index(delay) :][:2] for delay in delays]),
-        phases.rows + [0, first_event, first_event],
-        *registers.reshape(2, -1),
+        phases.rows + np.array([0, first_event, first_event]),
+        registers[: len(delays)],
+        registers[len(delays) :],
         np.array([SAME_TIME * (not delay.law or delay.law.discrete) for delay in delays]),
         np.zeros((3, len(delays) + 1)),
     )

@@ -120,7 +120,7 @@ def _window(simulation: Simulation, task: Task) -> Task:
     for steps in _LOOKS:
         path = _plain_path(simulation, task.stop, steps)
         span = path[:, DWELL].sum()
-        correlation = _correlation_times(path)
+        correlation = _correlation_times(path, *rules.period)
         correlation[len(rules.start) :] *= _AGEING
         if correlation.max() < span / _LAGS:
             break
@@ -131,9 +131,9 @@ def _window(simulation: Simulation, task: Task) -> Task:
 
     def from_time(time: float) -> Task:
         """The window that follows a burn-in of about this `time`."""
-        unit = _PERIODS * _WINDOWS
-        begin = time if rules.continuous else unit * math.ceil(time / unit)
-        return task._replace(begin=begin, end=begin + begin / _WINDOWS)
+        unit = _WINDOWS * (rules.period[1] if rules.continuous else _PERIODS)
+        begin = unit * math.ceil(time / unit) + rules.period[0] if unit else time
+        return task._replace(begin=begin, end=begin + (begin - rules.period[0]) / _WINDOWS)
 
     window = from_time(_BURN_IN * correlation.max())
     hits = window._replace(reward=Reward.HIT, cost=task.stop, stop=FALSE, begin=0)
@@ -148,15 +148,22 @@ def _window(simulation: Simulation, task: Task) -> Task:
     return window
 
 
-def _correlation_times(path: Floats) -> Floats:
-    """By variable, the time until its autocorrelation has faded and stays so for as long again."""
+def _correlation_times(path: Floats, first: float, period: float) -> Floats:
+    """By variable, the time until its autocorrelation has faded and stays so for as long again.
+
+    A model with a `period` is looked at only at whole periods after a `first` time.
+    """
     times = np.cumsum(path[:, DWELL])
     size = min(len(path), _GRID)
-    values = path[np.searchsorted(times, np.arange(size) * (times[-1] / size)), STATE:]
+    step = times[-1] / size
+    if period:
+        step = period * math.ceil(step / period)
+        size = max(int((times[-1] - first) / step), 2)
+    values = path[np.searchsorted(times[:-1], first + np.arange(size) * step), STATE:]
     values = values - values.mean(axis=0)
     power = np.abs(np.fft.rfft(values, 2 * size, axis=0)) ** 2
     covariances = np.fft.irfft(power, axis=0)[:size]
     counts = np.cumsum(np.abs(covariances) > _CORRELATED * covariances[0] + 1e-6, axis=0)
     faded = counts[: size // 2] == counts[1::2][: size // 2]
     lags = np.where(faded.any(axis=0), faded.argmax(axis=0) + 1, size)
-    return lags * (times[-1] / size)
+    return lags * step

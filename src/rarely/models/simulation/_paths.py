@@ -216,7 +216,8 @@ def _race(
     if run.clauses:
         _tilt(run, path, terms)
     if len(run.records):
-        slope = (_log_sum(run, path, later) - log_sum) / (later - path[TIME])
+        rise = _log_sum(run, path, later) - log_sum if later < np.inf else 0.0
+        slope = rise / (later - path[TIME])
         _record(run, path, 1.0, run.of_actions[0, 0], slope, log_sum + terms)
     for j in range(len(clocks.guards)):
         event = event_of(clocks, own, j)

@@ -95,8 +95,8 @@ class Tuner(Pilots):
             pilot = best.best
             sees_all = self._projections.finest[1]
             gap = abs(pilot.walker.importance.log_start - pilot.total.value.log)
-            is_enough = gap < _CLOSE or best._needed < _PHASES_WORK + last.work
-            if (is_enough and best._is_sound(pilot)) or (gap < 2 * _FORETOLD and not sees_all):
+            is_close = gap < (_CLOSE if sees_all else 2 * _FORETOLD)
+            if best._is_sound(pilot) and (is_close or best._needed < _PHASES_WORK + last.work):
                 break
             projections = Projections(
                 *last._dynamics.finer(last._task), self._projections.guesses, self._rng
@@ -106,7 +106,7 @@ class Tuner(Pilots):
             last.tune(briefly=sees_all)
             best.log_least = last.log_least
             self.others += last.runs
-            if last._needed > best._needed and best._is_sound(pilot):
+            if last._needed > best._needed and (best._is_sound(pilot) or not sees_all):
                 break
             best = min(last, best, key=lambda tuner: tuner._needed)
         return best
