@@ -92,6 +92,13 @@ def event_of(clocks: Clocks, own: Floats, j: int) -> int:
 
 
 @internal
+def mean_hazard(clocks: Clocks, own: Floats, j: int, wait: float) -> float:
+    """Of clock j, over the coming `wait`."""
+    reached = _interpolated(own[2 * j] + wait, clocks.ages, clocks.hazards, clocks.knots[j])
+    return max(reached - own[2 * j + 1], 0.0) / wait
+
+
+@internal
 def exposure(factor: float, is_plain: bool, bits: Ints) -> tuple[float, bool]:
     """The true hazard until something tilted by `factor` fires, or is looked at without firing."""
     drawn = -np.log(1 - random(bits)) / (1.0 if is_plain else factor)

@@ -21,7 +21,15 @@ from rarely.models.language import Machine, refresh
 from rarely.models.listing._events import EventTable, fire, load
 from rarely.models.listing._kernels import copy, members, random
 from rarely.models.listing._task import Reward
-from rarely.models.simulation._clocks import Clocks, elapse, event_of, exposure, race, set_phases
+from rarely.models.simulation._clocks import (
+    Clocks,
+    elapse,
+    event_of,
+    exposure,
+    mean_hazard,
+    race,
+    set_phases,
+)
 from rarely.models.simulation._importance import Importance, between, cell_of, learnt
 
 # A path is a row: these columns, its variables, and its cell in each clause's small system.
@@ -226,6 +234,9 @@ def _race(
             ratio = run.rates[1, event] / run.rates[0, event]
             if earns and r[clocks.earnings[j]]:
                 ratio += r[clocks.earnings[j]] * math.exp(min(-log_sum - terms, _MOST_LOG_RATIO))
+        if ratio > 1:  # where the stand-in is blind to a high hazard, keep to its pace
+            hazard = mean_hazard(clocks, own, j, min(1 / run.of_actions[1, 0], later - path[TIME]))
+            ratio = max(ratio * min(run.rates[0, event] / hazard, 1.0), 1.0)
         clocks.work[0, j] = defensive + (1 - defensive) * ratio
     run.rates[:, clocks.first_event :] = 0.0
     total = _total(run, 0)
