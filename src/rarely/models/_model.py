@@ -5,6 +5,8 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from copy import copy
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +31,7 @@ from rarely.models.language import (
 )
 from rarely.models.language._prism import prism_rules, read_text
 from rarely.models.language._python import named, python_rules
+from rarely.models.language._syntax import offer
 from rarely.models.language._table import tables
 from rarely.models.listing._task import Reward, Task
 from rarely.models.listing._whole import listed, values
@@ -70,15 +73,17 @@ class Model:
         rewards: Mapping[str, Any] | None = None,
     ) -> None:
         continuous = choice("kind", kind, ("ctmc", "dtmc")) == "ctmc"
-        self._rules, self._scope = python_rules(
-            variables,
-            events,
-            continuous,
-            rewards,
-            constants=constants,
-            formulas=formulas,
-            labels=labels,
+        self._source: Any = partial(
+            python_rules,
+            *_copied([variables, events, continuous, rewards]),
+            **_copied({"constants": None, "formulas": formulas, "labels": labels}),
         )
+        self._build(named("constants", constants))
+
+    def _build(self, constants: dict[str, Any]) -> None:
+        """Work out the rules from the source, with these constants."""
+        self._given = constants
+        self._rules, self._scope = self._source(constants=constants)
 
     @classmethod
     def read(
@@ -100,8 +105,33 @@ class Model:
         model = cls.__new__(cls)
         with within(os.fspath(path)):
             text = read_text(Path(path).expanduser())
-            model._rules, model._scope = prism_rules(text, constants, spare)
+            model._source = partial(prism_rules, text, spare=list(spare))
+            model._build(constants)
         return model
+
+    def with_constants(self, /, **values: Any) -> "Model":
+        """The same model with other values for some constants. Those defined by them follow.
+
+        >>> part = Model({"up": True}, [("up", "rate", {"up": False})], constants={"rate": 1})
+        >>> f"{part.with_constants(rate=1e-9).hitting('not up', time=2).exact():.3g}"
+        '2e-09'
+        """
+        known = self._scope.constants
+        for name in values.keys() - known:
+            raise ValueError(f"the model has no constant {name!r}.{offer(name, known)}")
+        model = copy(self)
+        model._build(self._given | values)
+        return model
+
+    @property
+    def _constants(self) -> dict[str, float]:
+        """The values of the declared constants that have one. A condition's is a bool."""
+        scope = self._scope
+        return {
+            name: (bool if boolean else float)(scope.graph.values[node])
+            for name, (node, boolean, _) in scope.terms.items()
+            if name in scope.constants
+        }
 
     def __repr__(self) -> str:
         rules = self._rules
@@ -185,6 +215,15 @@ class Model:
     def _time(self, time: Any) -> float:
         """A user's time, checked."""
         return duration(time, not self._rules.continuous, "a dtmc")
+
+
+def _copied(given: Any) -> Any:
+    """An argument in containers of our own, which pickle, and which the user cannot change."""
+    if hasattr(given, "items"):
+        return {key: _copied(value) for key, value in given.items()}
+    if isinstance(given, str | range | set) or not isinstance(given, Iterable):
+        return given
+    return (tuple if isinstance(given, tuple) else list)(map(_copied, given))
 
 
 def _set(scope: Scope, argument: str, which: Any) -> Node:

@@ -62,6 +62,7 @@ class Scope:
         self.graph = Graph()
         self.terms: dict[str, Term] = {}
         self.definitions: dict[str, Definition] = {}
+        self.constants: dict[str, str | None] = {}  # the type of each, if it has one
         self.renaming: Mapping[str, Token] = {}
         self.operator: Callable[[Expression], Term] | None = None  # what P, S or R stands for
         self.outer = self  # where all names but the formulas are looked up, after the renaming
@@ -112,6 +113,8 @@ class Scope:
                 raise SlipError(name, f"the label {name} is built in, and cannot be defined")
             warn(f"The label {name} takes the place of the one that is built in. Rename it.")
         self.definitions[self._claim(name)] = Definition(kind, name, expression)
+        if kind not in ("formula", "label"):
+            self.constants = self.constants | {str(name): kind}  # a branch shares the old dict
         if expression is None:
             self._unset |= {str(name)}
 
@@ -123,15 +126,16 @@ class Scope:
         for name in spare:
             if name not in self.definitions:
                 self.define(None, Token("NAME", name), None)
-        kinds = {
-            n: d.kind for n, d in self.definitions.items() if d.kind not in ("formula", "label")
-        }
+        kinds = self.constants
         for name, value in constants.items():
             if name not in kinds:
                 raise ValueError(
                     f"the model has no constant {name!r}.{offer(name, kinds)} "
                     "(A constant of a property is given to query().)"
                 )
+            with within(f"constant {name}"):  # all before any is used, since one may name another
+                self.definitions[name] = Definition(None, Token("NAME", name), expression_of(value))
+        for name, value in constants.items():
             with within(f"constant {name}"):
                 term = self.term(expression_of(value))
                 self._check_constant(term, kinds[name], Token("", ""), f"the value {value!r:.40}")
