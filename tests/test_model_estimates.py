@@ -245,8 +245,8 @@ def test_a_tuned_scheme_is_reused_and_gives_the_same_bits_anywhere(query, first)
     assert problem.estimate(scheme, n=5000, rng=2, workers=2).value == alone.value
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         assert problem.estimate(scheme, n=5000, rng=2, workers=pool).value == alone.value
-    with pytest.raises(ValueError, match="tuned for another problem"):
-        QUEUE.hitting("n >= 19", time=20).estimate(scheme)
+    other = QUEUE.hitting("n >= 19", time=20)  # which is tuned anew
+    assert_agrees(other.estimate(scheme, rel_error=0.05, rng=3), other.exact())
 
 
 @pytest.mark.parametrize("limit", [{"avoid": "init"}, {"time": 30}, {"within": 80}])

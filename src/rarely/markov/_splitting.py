@@ -16,8 +16,8 @@ class Splitting(Portable):
     """Steer by the values of a small system, and split the paths that do better than it says.
 
     It is the default for a `Model` too large to list, and for `Hitting` on a chain too large to
-    solve. An estimate's `scheme` is the tuned one, which can be passed again to the same problem,
-    to skip the tuning.
+    solve. An estimate's `scheme` is the tuned one, which can be passed again: the same problem
+    skips the tuning, and one with another time or other rates starts from it.
 
     Args:
         guess: For a model, an expression that grows as the target comes nearer; for a chain, what
@@ -33,6 +33,7 @@ class Splitting(Portable):
 
     guess: Any = None
     _tuned: tuple[bytes, Any] | None = field(default=None, init=False, repr=False)
+    _tunings = ()
     _is_default = True
 
     def __repr__(self) -> str:
@@ -43,14 +44,8 @@ class Splitting(Portable):
         """`rarely.models` builds on this package, so it is loaded only now."""
         return import_module("rarely.models._chains").split(self, paths, rng)
 
-    def _tuned_to(self, problem: bytes, tuned: Any) -> "Splitting":
-        """A copy that holds the tuning for the problem with this key."""
+    def _tuned_to(self, problem: bytes, tuned: Any, tunings: Any = ()) -> "Splitting":
+        """A copy with the samplers for the problem of this key, and `tunings` for like ones."""
         other = Splitting(self.guess)
-        object.__setattr__(other, "_tuned", (problem, tuned))
+        vars(other).update(_tuned=(problem, tuned), _tunings=tunings)
         return other
-
-    def _tuned_for(self, problem: bytes) -> Any:
-        """That tuning, if this is its problem."""
-        if not self._tuned or self._tuned[0] != problem:
-            raise ValueError("this scheme was tuned for another problem; pass a new Splitting()")
-        return self._tuned[1]

@@ -59,7 +59,7 @@ def under_model(rules: Rules, graph: Graph, task: Any, scheme: Any) -> tuple[Met
             "scheme must have the model's variables, in order, with their ranges and starts"
         )
     their_graph = scheme._scope.graph.branch()
-    cost, stop = (their_graph.adopted(graph, node) for node in (task.cost, task.stop))
+    cost, stop = their_graph.adopter(graph)([task.cost, task.stop])
     try:
         listing = Listings(rules, graph, task, slices=False).whole()
         their_task = task._replace(cost=cost, stop=stop)

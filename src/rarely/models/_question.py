@@ -162,7 +162,7 @@ class Question(Problem):
     def _takes_list(self, scheme: Any) -> bool:
         """Whether to use the optimal scheme of the listed states, whose tuning is None."""
         if isinstance(scheme, Splitting) and scheme._tuned:
-            return scheme._tuned_for(self._key) is None
+            return scheme._tuned[1] is None and (scheme._tuned[0] == self._key or self._is_small)
         return scheme is None and self._is_small
 
     def _sampler(self, scheme: Any, rng: np.random.Generator) -> Sampler:
@@ -198,8 +198,8 @@ class Question(Problem):
             raise wrong_scheme(
                 self, scheme, "Splitting(), Crude(), a Model or a guess as an expression"
             )
-        if isinstance(scheme, Splitting) and scheme._tuned:
-            return scheme._tuned_for(self._key).having(scheme=scheme)
+        if isinstance(scheme, Splitting) and scheme._tuned and scheme._tuned[0] == self._key:
+            return scheme._tuned[1].having(scheme=scheme)
         scope = self._scope.branch()
         scope.graph = self._listings.graph.branch()
         guesses = self._guesses(scope, getattr(scheme, "guess", None))
@@ -212,10 +212,11 @@ class Question(Problem):
             error = plan.rel_error or _TUNING_ERROR
             crude = isinstance(scheme, Crude)
             simulation = Simulation(dynamics, crude, guesses, error, rng, bar.update)
+            simulation.earlier = getattr(scheme, "_tunings", ())
             ratio = self._simulated(simulation, task)
         ratio = ratio.having(ceiling=ceiling, warnings=tuple(simulation.warnings))
         if isinstance(scheme, Splitting):
-            scheme = scheme._tuned_to(self._key, ratio)
+            scheme = scheme._tuned_to(self._key, ratio, simulation.tunings)
         return ratio.having(
             scheme=scheme, tuning_samples=simulation.samples, tuning_steps=simulation.steps
         )

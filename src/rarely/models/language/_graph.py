@@ -109,13 +109,18 @@ class Graph:
             return first
         return self._add((op, *operands), op, *operands)
 
-    def adopted(self, other: "Graph", node: Node) -> Node:
-        """The same expression as `node` of another graph with the same variables."""
+    def adopter(self, other: "Graph") -> Callable[[Sequence[Node]], list[Node]]:
+        """A function from nodes of another graph with the same variables to the same ones here."""
         own = dict(zip(other.variables, self.variables, strict=True))
         own |= {x: self.number(value) for x, value in other.values.items()}
-        for x in sorted(set(other.below([node])) - own.keys()):
-            own[x] = self.apply(other.ops[x], *map(own.__getitem__, other.operands[x]))
-        return own[node]
+
+        def adopt(nodes: Sequence[Node]) -> list[Node]:
+            for x in other.below(nodes, own):
+                if x not in own:
+                    own[x] = self.apply(other.ops[x], *map(own.__getitem__, other.operands[x]))
+            return [own[node] for node in nodes]
+
+        return adopt
 
     def where(self, condition: Node, then: Node, otherwise: Node = FALSE) -> Node:
         """`condition ? then : otherwise`."""

@@ -120,7 +120,7 @@ class Phases(Dynamics):
     def finer(self, task: Task) -> tuple["Phases", Task]:
         """The stand-in with more phases, and one of this one's tasks on it."""
         other = Phases(*self._given, _REFINEMENT * self.count)
-        cost, stop = (other.graph.adopted(self.graph, node) for node in (task.cost, task.stop))
+        cost, stop = other.graph.adopter(self.graph)([task.cost, task.stop])
         cost = other.task.cost if task.cost == self.task.cost else cost
         return other, task._replace(cost=cost, stop=stop)
 

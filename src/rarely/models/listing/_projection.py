@@ -108,17 +108,21 @@ class Projections:
         """The states on which the rules are tried, to choose coordinates."""
         return Probes(self.dynamics, self.likeliest.states, self.rng)
 
+    def _log_bound(self, system: SmallSystem) -> float:
+        """ln of a system's value, if that is a lower bound. A stand-in's bounds nothing."""
+        is_bound = system.is_true and system.is_affordable and not self.dynamics.rules.clocks
+        return system.log_values()[system.starts, 0].max() if is_bound else -math.inf
+
+    @cached_property
+    def log_of_likeliest(self) -> float:
+        """ln of a lower bound of the value that owes nothing to the choice of coordinates."""
+        return self._log_bound(self.likeliest)
+
     @cached_property
     def log_bound(self) -> float:
-        """ln of a lower bound of the value: from the likeliest states, or from the finest cells.
-
-        The first owes nothing to the choice of coordinates.
-        """
-        if self.dynamics.rules.clocks:  # a stand-in's value bounds nothing
-            return -math.inf
-        systems = [self.likeliest] if self.is_cycle else [self.likeliest, joined(self.finest[0])]
-        logs = (x.log_values()[x.starts, 0].max() for x in systems if x.is_true and x.is_affordable)
-        return max(logs, default=-math.inf)
+        """The same, or that of the finest cells if it is greater."""
+        finest = -math.inf if self.is_cycle else self._log_bound(joined(self.finest[0]))
+        return max(self.log_of_likeliest, finest)
 
     @property
     def is_impossible(self) -> bool:
@@ -286,11 +290,4 @@ class _Clause:
         states, log_times = owner.usual
         key = system.key_nodes.tolist()
         [is_there] = Program(owner.graph, key)(key, states) == system.keys[system.starts]
-        return system._replace(
-            source=np.append(system.source, system.starts),
-            target=np.append(system.target, system.starts),
-            rate=np.append(system.rate, 1 / np.exp(log_times)[is_there | ~is_there.any()].sum()),
-            leaves=np.append(system.leaves, False),
-            lost=np.vstack([system.lost, [True, True]]),
-            continuous=True,
-        )
+        return system.ending(1 / np.exp(log_times)[is_there | ~is_there.any()].sum())

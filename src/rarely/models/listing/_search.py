@@ -158,6 +158,7 @@ def explore(
         dynamics.rules.continuous or events.has_products,
         not events.has_products,
         task,
+        (task, coordinates, cells, spread, sample, seed, 0.0),
     )
 
 

@@ -6,7 +6,7 @@ cells are the states and the chain is a truncation.
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,6 +44,7 @@ class SmallSystem(NamedTuple):
     continuous: bool  # also for a model in steps, if its system is not true to them
     is_true: bool  # to the modules that move together
     task: Task
+    origin: Any = None  # the arguments of its search, and last the rate of its `ending`
     effort: float = 1.0  # the share of the usual work, with which it is solved
 
     @property
@@ -65,6 +66,20 @@ class SmallSystem(NamedTuple):
     def reflected(self) -> "SmallSystem":
         """With each move that would leave the cells taken for staying."""
         return self._replace(leaves=np.zeros_like(self.leaves))
+
+    def ending(self, rate: float) -> "SmallSystem":
+        """With paths that end in the start's cell at this rate, as a cycle does."""
+        if not rate:
+            return self
+        return self._replace(
+            source=np.append(self.source, self.starts),
+            target=np.append(self.target, self.starts),
+            rate=np.append(self.rate, rate),
+            leaves=np.append(self.leaves, False),
+            lost=np.vstack([self.lost, [True, True]]),
+            continuous=True,
+            origin=(*self.origin[:-1], rate),
+        )
 
     def fits(self, share: float = _FITS) -> bool:
         """Whether paths that leave the cells add only this share, were they as good as the best."""
@@ -168,6 +183,6 @@ def joined(systems: Sequence[SmallSystem]) -> SmallSystem:
             x._replace(source=x.source + first, target=x.target + first, starts=x.starts + first)
         )
         first += len(x.keys)
-    *arrays, rates, continuous, is_true, tasks, _ = zip(*shifted, strict=True)
-    parts = *map(np.concatenate, arrays), max(rates), any(continuous), all(is_true), tasks[0], 1.0
-    return SmallSystem._make(parts)
+    *arrays, rates, continuous, is_true, tasks, _, _ = zip(*shifted, strict=True)
+    parts = *map(np.concatenate, arrays), max(rates), any(continuous), all(is_true), tasks[0]
+    return SmallSystem(*parts)  # type: ignore[arg-type]

@@ -60,6 +60,11 @@ class Pilot(NamedTuple):
         """The steps of a root's family."""
         return self.total.steps / self.total.n
 
+    @property
+    def unevenness(self) -> float:
+        """Its samples for an effective one."""
+        return self.total.n / self.total.effective_samples if self.total.hits else math.inf
+
     def sample(self, count: int) -> Sample:
         """At most so many of the recorded states."""
         records = self.records
@@ -91,7 +96,7 @@ class Pilots:
         total = pilot.total
         if not total.hits:
             return math.inf
-        variance = total.n / total.effective_samples - 1 if pilot.is_whole else total.n
+        variance = pilot.unevenness - 1 if pilot.is_whole else total.n
         unsure = 1 + ENOUGH / total.effective_samples
         missed = math.exp(min(_MISSED * self.shortfall(pilot), _MOST_LOG_PENALTY))
         return (variance + _LEAST_VARIANCE) * unsure * missed * pilot.work / total.n
@@ -156,12 +161,14 @@ class Pilots:
         """The best pilot's scheme for the final run, whose limits are far beyond a usual path."""
         best = self.best
         controls = best.walker.controls
-        return best.walker.controlled(
+        walker = best.walker.controlled(
             defensive=min(controls.defensive, _DEFENSIVE_STEPS / best.length),
             plain=_DEFENSIVE_ROOTS * bool(best.walker.clauses),
             most_steps=max(LONGEST_PATH, _LARGEST_FAMILY * best.length),
             most_age=max(controls.most_age, _OLDEST * best.length),
         )
+        del walker.origins, walker.dynamics  # which would travel to every worker
+        return walker
 
 
 def _allowance(total: Summary, work: float) -> float:

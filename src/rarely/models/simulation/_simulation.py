@@ -19,9 +19,10 @@ from rarely.models.listing._dynamics import Dynamics
 from rarely.models.listing._projection import Projections
 from rarely.models.listing._task import Reward, Task
 from rarely.models.simulation._paths import STEPS, Run
-from rarely.models.simulation._pilots import ENOUGH
-from rarely.models.simulation._tuning import Tuner
+from rarely.models.simulation._pilots import ENOUGH, Pilot, Pilots
+from rarely.models.simulation._tuning import Tuner, warm_pilots
 from rarely.models.simulation._walker import LONGEST_PATH, EndlessError, Walker
+from rarely.models.simulation._warm_start import Tuning
 
 _ADVICE = "Pass a guess of your own to Splitting, or check a smaller model with exact()."
 _WORK_A_STEP = 15.0  # of a chain, which is the sampling loop's unit
@@ -47,6 +48,8 @@ class Simulation:
     rel_error: float
     rng: np.random.Generator
     show: Callable[[int], None]  # is told of further samples
+    earlier: Sequence[Tuning] = ()  # for another time or other rates
+    tunings: list[Tuning] = field(default_factory=list)
     samples: int = 0  # that were spent on this
     steps: int = 0
     warnings: list[str] = field(default_factory=list)
@@ -83,6 +86,16 @@ class Simulation:
             systems = tuner.average(kept, _SETTLING_CELLS)
         return max(system.settling_time() for system in systems)
 
+    def _tuned(self, projections: Projections) -> tuple[Tuning, Pilots, list[Pilot]]:
+        """From an earlier tuning if one suits, or else anew: the result, its pilots, and all."""
+        for tuning in self.earlier:
+            if pilots := warm_pilots(tuning, projections, self.show):
+                return tuning, pilots, pilots.runs
+        first = Tuner(projections, self.show, self.rel_error)
+        first.tune()
+        tuner = first.refined()
+        return tuner.tuning, tuner, first.runs + first.others
+
     def sampler(self, task: Task) -> Sampler:
         """The sampler of a task's value, for which a scheme is tuned unless it is crude."""
         if self.crude:
@@ -90,12 +103,9 @@ class Simulation:
             step_cost = 10 + len(walker.table.tree) / 10  # as measured
             return Sampler(walker, Crude(), step_cost=step_cost, ceiling=math.inf)
         projections = self._projections(task)
-        tuner = Tuner(projections, self.show, self.rel_error)
-        tuner.tune()
-        first = tuner
-        tuner = first.refined()
+        tuning, tuner, runs = self._tuned(projections)
         best = tuner.best
-        totals = [pilot.total for pilot in first.runs + first.others]
+        totals = [pilot.total for pilot in runs]
         self.samples += sum(total.n for total in totals)
         self.steps += sum(total.steps for total in totals)
         if not best.total.hits and projections.is_impossible:
@@ -104,7 +114,8 @@ class Simulation:
             raise EndlessError("its paths go on and on")
         if not best.total.hits:
             raise LostError(f"none of {self.samples:,} pilot paths has reached the target")
-        if tuner.may_be_blind:
+        self.tunings.append(tuning)
+        if tuning.may_be_blind:
             self.warnings.append(
                 "Not all that bears strongly on the target fits into a small system, so a way "
                 f"to it may be missed and the value be too low. {_ADVICE}"

@@ -17,10 +17,12 @@ from rarely.models.simulation._learning import improved, with_features
 from rarely.models.simulation._paths import STATE
 from rarely.models.simulation._pilots import ENOUGH, GOOD, Pilot, Pilots
 from rarely.models.simulation._walker import Walker
+from rarely.models.simulation._warm_start import Tuning
 
 # Work is counted as by `Walker.work`, so 1e9 is about a second.
 _CRUDE_WORK = 2e7  # of a first look at the usual states
 _PILOT_WORK = 3e8  # of a pilot, and about that of a step of learning
+_CHECK_WORK = 1.5e9  # of crude paths, before a warning
 _USUAL_WORK = 5e9  # of all tuning
 _MOST_WORK = 1.2e10  # where the final run will be long
 _PHASES_WORK = 1e9  # of making and solving a stand-in with more phases
@@ -34,6 +36,7 @@ _FORETOLD = 2.0  # in ln of the value, between a system and its pilot: then it h
 _NEARLY = 100  # times the value, that may escape from a system which all but fits
 _LEARNING_STEPS = 10  # which take half of the most work
 _WORSE = 10  # times the cost, at which a step of learning is undone
+_STALE = 3  # times as uneven, at which an earlier scheme is no start
 _MOST_EVENTS = 200  # for learning, whose work grows with them
 _AGREES = 0.02  # a shortfall of a pilot that chance explains
 _SOUND = 30  # samples for an effective one, in a scheme whose variance can be believed
@@ -52,6 +55,7 @@ class Tuner(Pilots):
         self._task = projections.task
         self._rel_error = rel_error
         self.others: list[Pilot] = []  # the pilots of other stand-ins
+        self._sees_all = False
         self._is_partial = False  # no system holds all strong influences
         self._crude = self.run(Walker(self._dynamics, self._task), _CRUDE_WORK)
         projections.usual = self._crude.sample(AVERAGED // 4)
@@ -63,12 +67,14 @@ class Tuner(Pilots):
         if self.is_common() and self._is_sound(self.run(self._crude.walker, _PILOT_WORK)):
             return
         finest, sees_all = projections.finest
+        self._sees_all = sees_all
         self.log_bound = projections.log_bound
         self.log_least = max(self.log_least, self.log_bound)
         if projections.is_impossible or (self._is_sound(self._try(finest)) and sees_all):
             return
         if briefly or (sees_all and self._dynamics.rules.clocks):  # only more phases can do better
             return
+        self._sees_all = False
         systems = [] if sees_all else projections.by_causes()
         if systems and self._is_sound(self._try(systems)) and all(x.fits() for x in systems):
             return
@@ -123,9 +129,16 @@ class Tuner(Pilots):
         Strong influences that are left out make weights uneven, unless no path ever meets them.
         """
         best = self.best
-        return not self._crude.total.hits and (
-            best.escapes or (self._is_partial and _is_even(best))
-        )
+        if self._crude.total.hits or not (best.escapes or (self._is_partial and _is_even(best))):
+            return False
+        # Crude paths that reach it with more work would show a way that counts for much more.
+        return not self.run(self._crude.walker, _CHECK_WORK).total.hits
+
+    @property
+    def tuning(self) -> Tuning:
+        """What another problem can start from."""
+        best = self.best
+        return Tuning(best.walker, best.unevenness, self._sees_all, self.may_be_blind)
 
     def is_common(self) -> bool:
         """Whether crude paths earn so much of the most they can that nothing rare could matter."""
@@ -150,7 +163,10 @@ class Tuner(Pilots):
     def _try(self, systems: list[SmallSystem]) -> Pilot | None:
         """A pilot with the systems' values for an importance function, if they give one."""
         importance = solved(systems, self._dynamics.rules.continuous)
-        return importance and self.run(Walker(self._dynamics, self._task, importance), _PILOT_WORK)
+        origins = [system.origin for system in systems]
+        return importance and self.run(
+            Walker(self._dynamics, self._task, importance, (), origins), _PILOT_WORK
+        )
 
     def _learn(self) -> None:
         """Add learnt terms to the last importance function, for as long as that pays."""
@@ -160,7 +176,7 @@ class Tuner(Pilots):
             return
         values = Program(self._dynamics.graph, features)(features, pilot.records[:, STATE:])
         importance, hats = with_features(pilot.walker.importance, values)
-        walker = Walker(self._dynamics, self._task, importance, features)
+        walker = Walker(self._dynamics, self._task, importance, features, pilot.walker.origins)
         if not walker.table.events_of[1] == len(walker.table.rates) <= _MOST_EVENTS:
             return
         first = len(self.runs)
@@ -190,6 +206,22 @@ class Tuner(Pilots):
         return not is_done and self.work < np.clip(needed / 4, _USUAL_WORK, _MOST_WORK)
 
 
+def warm_pilots(
+    tuning: Tuning, projections: Projections, show: Callable[[int], None]
+) -> Pilots | None:
+    """A pilot of the scheme that `tuning` suggests, if it does about as well as that did."""
+    walker = tuning.adapted(projections.dynamics, projections.task)
+    if not walker:
+        return None
+    pilots = Pilots(projections.rng, show)
+    if not tuning.sees_all:
+        pilots.log_least = pilots.log_bound = projections.log_of_likeliest
+    pilot = pilots.run(walker, _PILOT_WORK)
+    is_whole = pilot.finished and (tuning.may_be_blind or not pilot.escapes)
+    is_alike = pilot.unevenness < _STALE * tuning.unevenness
+    return pilots if is_whole and is_alike and pilots.shortfall(pilot) < _AGREES else None
+
+
 def _is_even(pilot: Pilot) -> bool:
     """Whether its weights are so even that no scheme would do much better."""
-    return pilot.total.n < _EVEN * pilot.total.effective_samples
+    return pilot.unevenness < _EVEN

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from copy import copy
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -42,8 +43,12 @@ class Walker:
         task: Task,
         importance: Importance | None = None,
         features: Sequence[Node] = (),
+        origins: Sequence[Any] = (),
     ) -> None:
-        """`features` are those of the importance function's learnt terms."""
+        """`features` are those of the learnt terms, and `origins` those of the small systems."""
+        self.dynamics = dynamics
+        self.features = features
+        self.origins = origins
         self._rules = dynamics.rules
         self._graph = dynamics.graph
         self.task = task
