@@ -184,3 +184,15 @@ def test_faults_on_a_path_name_the_event():
         ValueError, match=r"sets x to 3, outside its range 0..2, in the state \(x=2\)"
     ):
         counter.query("R=? [ C<=9 ]").estimate()
+
+
+def test_clocks_that_cannot_fire_leave_the_others_alone():
+    events = [
+        (False, Fixed(1), {"b": True}),
+        ("not b", stats.uniform(100, 50), {"b": True}),
+        ("not a", stats.weibull_min(2, scale=1e4), {"a": True}),
+    ]
+    model = Model({"a": False, "b": False}, events)
+    agrees(model.hitting("a or b", time=10), -math.expm1(-1e-6))
+    with pytest.warns(RarelyWarning, match="exactly zero"):
+        assert model.query("T=? [ F !a ]").estimate().value == 0

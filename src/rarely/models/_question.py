@@ -185,7 +185,7 @@ class Question(Problem):
             return -math.inf
         if not task.end and cost >= 0:
             return LogFloat(cost * (task.reward == Reward.FINAL)).log
-        if ranges(self._rules, graph, [task.cost]) == [(0, 0)]:
+        if ranges(self._rules, graph, [task.cost]) == [(0, 0)] and not self._ceiling:
             _ = self._listings.quick  # which reports a rule that leads out of those ranges
             return -math.inf
         return None

@@ -80,10 +80,6 @@ class Clocked(Question):
     def _can_be_listed(self) -> bool:
         return False
 
-    def _log_trivial(self) -> float | None:
-        log_value = super()._log_trivial()
-        return None if self._ceiling == math.inf else log_value
-
     def _dynamics(self, graph: Graph) -> tuple[Dynamics, Task]:
         task = self._task._replace(begin=self._task.begin * _LATER, end=self._task.end * _LATER)
         phases = Phases(self._listings.rules, graph, task)

@@ -156,7 +156,9 @@ def _event(
         update = assignments(scope, pairs, variables)
     if delay and not delay.mean and guard and scope.graph.reads([guard]).isdisjoint(update):
         raise ValueError(f"{rule} has a delay of zero and leaves its guard true, so it would loop")
-    return Command(rule, guard, [Branch(rule, TRUE if delay else guard, rate, update)], delay)
+    if delay and guard:
+        return Command(rule, guard, [Branch(rule, TRUE, rate, update)], delay)
+    return Command(rule, guard, [Branch(rule, guard, rate, update)])
 
 
 def _timing(name: str, given: Any, delays: dict[Any, Delay] | None) -> Delay | float:

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from rarely._jit import Floats
+from rarely._jit import Floats, Ints
 from rarely.models.language import (
     FALSE,
     TRUE,
@@ -62,7 +62,7 @@ class Phases(Dynamics):
         self._given = rules, graph, task
         self.count = count
         self.graph = graph = graph.branch()
-        self.clocks = clocks = [clock for clock in rules.clocks if clock.guard]
+        self.clocks = clocks = rules.clocks
         self.edges: list[Floats] = []
         self.strides: list[int] = []
         self.rows = np.zeros((len(clocks), 3), int)
@@ -73,29 +73,7 @@ class Phases(Dynamics):
         plain = [command for command in rules.commands if not command.delay]
         guards = [clock.guard for clock in clocks]
         initial = np.flatnonzero(evaluate(graph, guards, rules.start))
-        lives = [j for j in initial if clocks[j].delay.law] if len(initial) > _FEW_LIVES else []
-        by_law = defaultdict(list)
-        for j, clock in enumerate(clocks):
-            by_law[clock.delay].append(j)
-        epochs = task.end * _EPOCHS if lives and task.end < math.inf else np.array([0, math.inf])
-        epoch = self._phase(TRUE, epochs, 1 / np.diff(epochs))
-        means = graph.sum(graph.number(1 / delay.mean) for delay in by_law if delay.mean)
-        others = graph.sum(
-            [means or TRUE, *(graph.where(c.guard, c.branches[0].rate) for c in plain)]
-        )
-        for delay, members in by_law.items():
-            if not delay.age(_BODY):
-                self._fire(members, graph.apply(Op.MUL, graph.number(_AT_ONCE), others))
-            elif len(lives) > _FEW_LIVES and set(members) & set(lives):
-                # Those that have fired are taken to have forgotten when.
-                fired = -np.expm1(-delay.hazard(epochs))
-                rates = np.diff(fired) / np.diff(epochs) + fired[:-1] / delay.mean
-                self._fire(
-                    members, self._lookup(rates + (epochs[1] == math.inf) / delay.mean, epoch)
-                )
-            else:
-                for group in [members] if len(members) > _FEW else [[j] for j in members]:
-                    self._coxian(group, delay, task.end, count)
+        self._add_clocks(initial, plain, task.end)
 
         # With a clock that always runs, the model regenerates only where all have just started.
         self.is_fresh = graph.negation(graph.join(Op.OR, guards))
@@ -136,6 +114,31 @@ class Phases(Dynamics):
         cost = graph.where(graph.apply(Op.LT, least, FALSE), least, cost)
         return [cost, task.stop, *(clock.guard for clock in self.clocks), *earnings, task.cost]
 
+    def _add_clocks(self, initial: Ints, plain: list[Command], end: float) -> None:
+        """The phases and moves of each law's clocks, of which the `initial` run from the start."""
+        graph = self.graph
+        lives = {j for j in initial if self.clocks[j].delay.law}
+        by_law = defaultdict(list)
+        for j, clock in enumerate(self.clocks):
+            by_law[clock.delay].append(j)
+        epochs = np.array([0, math.inf])
+        if len(lives) > _FEW_LIVES and end < math.inf:
+            epochs = end * _EPOCHS
+        epoch = self._phase(TRUE, epochs, 1 / np.diff(epochs))
+        for delay, members in by_law.items():
+            if not delay.age(_BODY):
+                rates = [graph.where(c.guard, c.branches[0].rate) for c in plain]
+                rates.append(graph.number(sum(1 / x.mean for x in by_law if x.mean) or 1))
+                self._fire(members, graph.apply(Op.MUL, graph.number(_AT_ONCE), graph.sum(rates)))
+            elif len(lives) > _FEW_LIVES and lives.intersection(members):
+                # Those that have fired are taken to have forgotten when, as all have in the end.
+                fired = np.maximum(-np.expm1(-delay.hazard(epochs)), end == math.inf)
+                hazards = np.diff(fired) / np.diff(epochs) + fired[:-1] / delay.mean
+                self._fire(members, self._lookup(hazards, epoch))
+            else:
+                for group in [members] if len(members) > _FEW else [[j] for j in members]:
+                    self._coxian(group, delay, end)
+
     def _variable(self, high: int, start: int = 0) -> Node:
         """A new variable. It has no name, so messages leave it out."""
         self._hidden.append(Variable("", 0, high, start))
@@ -144,7 +147,7 @@ class Phases(Dynamics):
     def _lookup(self, values: Floats, phase: Node) -> Node:
         """The expression of `values[phase]`."""
         graph = self.graph
-        if not np.ptp(values):
+        if values[0] and not np.ptp(values):  # a constant 0 would drop the move
             return graph.number(values[0])
         place = graph.apply(Op.ADD, phase, graph.number(len(graph.table)))
         graph.table = np.append(graph.table, values)
@@ -158,7 +161,7 @@ class Phases(Dynamics):
         self.strides.append(stride)
         rate = self._lookup(np.append(rates[:-1], 0), phase)
         branch = Branch("", TRUE, rate, {phase: graph.apply(Op.ADD, phase, TRUE)})
-        self._advances.append(Command("", runs, [branch]))
+        self._advances.append(Command("", runs if len(rates) > 1 else FALSE, [branch]))
         return phase
 
     def _fire(self, members: list[int], rate: Node, restart: Any = ()) -> None:
@@ -169,10 +172,10 @@ class Phases(Dynamics):
             self.rows[j, 1 + (self.rows[j, 0] > 0 and not restart) :] = len(self._timed)
             self._timed.append(self.clocks[j]._replace(branches=[branch]))
 
-    def _coxian(self, members: list[int], delay: Delay, end: float, count: int) -> None:
+    def _coxian(self, members: list[int], delay: Delay, end: float) -> None:
         """Phases for the oldest of some clocks, with the law's chances and mean times."""
         graph = self.graph
-        edges, stride = _edges(delay, end, count)
+        edges, stride = _edges(delay, end, self.count)
         hazards = np.append(0, delay.hazard(edges[1:]))
         inside = delay.hazard(edges[:-1, None] + np.outer(np.diff(edges), _MIDDLES))
         stays = np.diff(edges) * np.exp(hazards[:-1, None] - inside).mean(axis=1)
@@ -188,7 +191,7 @@ class Phases(Dynamics):
         share = graph.apply(Op.DIV, TRUE, graph.apply(Op.MAX, graph.sum(guards), TRUE))
         rest = graph.apply(Op.SUB, TRUE, share)
         younger = graph.apply(Op.ADD, graph.apply(Op.MUL, phase, rest), graph.number(0.5))
-        younger = graph.apply(Op.FLOOR, younger) if len(stays) == count else FALSE
+        younger = graph.apply(Op.FLOOR, younger) if len(stays) == self.count else FALSE
         self._fire(members, graph.apply(Op.MUL, rate, share), {phase: younger})
         rates = -np.expm1(-hazards[1:]) / np.cumsum(np.exp(-hazards[:-1]) * stays)
         return self._fire(members, graph.apply(Op.MUL, self._lookup(rates, phase), rest))
