@@ -4,10 +4,12 @@ import json
 import math
 import subprocess
 import sys
+from itertools import count
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from scipy import stats
 from support import assert_close
 
 import rarely
@@ -155,3 +157,50 @@ def test_help_and_version(capsys):
     assert "--within N" in capsys.readouterr().out
     done = subprocess.run([sys.executable, "-m", "rarely.cli", "--version"], capture_output=True)
     assert done.stdout.decode().split() == ["rarely", rarely.__version__]
+
+
+STEPS = """ctmc const int n; const double r = 1;
+module m x : [0..n]; [] x < n -> r : (x'=x+1); endmodule
+"""
+
+
+def test_ranges_give_a_row_for_each_combination(run):
+    Path("m.prism").write_text(STEPS)
+    query = "const double T; P=? [ F<=T*s x=n ]"
+    status, out, _ = run("query m.prism --json --const n=1:2,T=0.1:0.1:0.3,s=2:-1:1,r=3", query)
+    rows = json.loads(out)
+    assert not status
+    assert [row["constants"] for row in rows] == [
+        {"n": n, "T": time, "s": s} for n in (1, 2) for time in (0.1, 0.2, 0.3) for s in (2, 1)
+    ]
+    for row in rows:
+        n, time, s = row["constants"].values()
+        assert float(row["value"]) == pytest.approx(stats.gamma.cdf(3 * time * s, n), rel=1e-8)
+    assert (
+        run("query m.prism --const n=1:2", "T=? [ F x=n ]")[1] == "n=1: 1 (exact)\nn=2: 2 (exact)\n"
+    )
+
+
+def test_a_row_without_an_answer_leaves_the_others(run):
+    Path("m.prism").write_text(STEPS)
+    status, out, _ = run("query m.prism --const n=1:0.5:2", "T=? [ F x=n ]")
+    assert status == 2
+    assert ["no answer" in line for line in out.splitlines()] == [False, True, False]
+
+
+@pytest.mark.parametrize("text", ["8:4", "1:0:2", "1:", "a:b", "1:2:3:4", "0:inf", "0:1e-9:1"])
+def test_a_bad_range_is_refused(run, text):
+    Path("m.prism").write_text(STEPS)
+    status, _, err = run(f"query m.prism --const n={text}", "T=? [ F x=n ]")
+    assert status == 2
+    assert f"{text} is no range" in err
+
+
+def test_seconds_end_an_estimate(run, monkeypatch):
+    Path("m.prism").write_text(STEPS)
+    line = "query m.prism --const n=3 --seconds 100", "P=? [ F<=1 x=n ]"
+    run(*line, "--estimate")
+    ticks = count()
+    monkeypatch.setattr("rarely._deadline._Clock.now", lambda _: next(ticks))
+    assert "(exact)" in run(*line)[1]
+    assert "when the time was up" in run(*line, "--estimate", "--rel-error", "1e-12")[1]

@@ -220,7 +220,7 @@ def test_constants_of_a_property(tmp_path, capsys):
     model.write_text("ctmc const double r; module M x : bool; [] !x -> r : (x'=true); endmodule")
     assert main(["query", str(model), "P=? [ G<=T/r !x ]", "--const", "r=2,T=3"]) == 0
     assert_close(capsys.readouterr().out.split()[0], math.exp(-3))
-    for constants, message in {"r=2,T=3,t=1": "no constant 't'", "r=2,T=1:9": "ranges"}.items():
+    for constants, message in {"r=2,T=3,t=1": "no constant 't'", "r=2,T=9:1": "no range"}.items():
         assert main(["query", str(model), "P=? [ G<=T !x ]", "--const", constants]) == 2
         assert message in capsys.readouterr().err
 

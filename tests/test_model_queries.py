@@ -12,7 +12,7 @@ import scipy.linalg
 from support import assert_agrees, assert_close
 from tqdm import tqdm
 
-from rarely import Hitting, Model, _sampling
+from rarely import Hitting, Model, _deadline
 from rarely.cli import main
 from rarely.models.listing import _whole
 
@@ -181,7 +181,7 @@ def test_a_long_listing_shows_its_progress(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     at_once = {"delay": 0, "mininterval": 0, "disable": False}
     monkeypatch.setattr(
-        _sampling, "tqdm", lambda **own: tqdm(**own if own["disable"] else own | at_once)
+        _deadline, "tqdm", lambda **own: tqdm(**own if own["disable"] else own | at_once)
     )
     switches(3).exact()
     assert not capsys.readouterr().err

@@ -72,6 +72,8 @@ class Estimate:
     warnings: tuple[str, ...]
     record: InitVar[Record]
 
+    _ending = ""  # what follows the headline, if a time limit has ended the run
+
     if TYPE_CHECKING:
         _record: Record = field(init=False)
 
@@ -149,11 +151,11 @@ class Estimate:
         return format(self.value, spec) if spec else repr(self)
 
     def __repr__(self) -> str:
-        return "\nWarning: ".join([self._headline(), *self.warnings])
+        return "\nWarning: ".join([self._headline() + self._ending, *self.warnings])
 
     def _repr_html_(self) -> str:
         notes = (f"<br><b>Warning:</b> {html.escape(sentence)}" for sentence in self.warnings)
-        return self._headline() + "".join(notes)
+        return self._headline() + self._ending + "".join(notes)
 
     def _headline(self) -> str:
         """The value, its error and interval, and the counts."""

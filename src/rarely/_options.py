@@ -11,7 +11,9 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from rarely._checks import positive, whole
+from rarely._deadline import BAR, CUT, OutOfTimeError, limited, progress_bar, setting, time_left
 
+_TUNING = "tuning: {elapsed}{postfix}"
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
@@ -24,6 +26,7 @@ class Plan:
     max_n: int | None
     workers: int | Executor
     progress: bool | None
+    is_asked: bool  # the user has said how long to sample
 
 
 def planned(
@@ -32,6 +35,7 @@ def planned(
     n: int | None = None,
     rel_error: float | None = None,
     max_n: int | None = None,
+    seconds: float | None = None,
     rng: Any = None,
     workers: int | Executor = 1,
     progress: bool | None = None,
@@ -49,6 +53,7 @@ def planned(
         )
     if progress not in (None, True, False):
         raise TypeError(f"progress must be True, False or None, not {progress!r}")
+    is_asked = (n, rel_error, seconds) != (None, None, None)
     if n is None:
         rel_error = usual_error if rel_error is None else positive("rel_error", rel_error)
         if rel_error >= 1:
@@ -59,12 +64,16 @@ def planned(
         None if max_n is None else whole("max_n", max_n, minimum=1),
         workers if isinstance(workers, Executor) else whole("workers", workers, minimum=1),
         progress,
+        is_asked,
     )
     return plan, generator(rng)
 
 
 def with_options(method: _Method) -> _Method:
-    """Spell out a method's `**options` as the keywords of `planned`, for help and for errors."""
+    """Spell out a method's `**options` as the keywords of `planned`, for help and for errors.
+
+    The whole call is held to the option `seconds`, and has a bar for the stages of tuning.
+    """
     own = inspect.signature(method)
     shared = list(inspect.signature(planned).parameters.values())[1:]
     signature = own.replace(parameters=[*list(own.parameters.values())[:-1], *shared])
@@ -73,7 +82,22 @@ def with_options(method: _Method) -> _Method:
     def checked(*arguments: Any, **options: Any) -> Any:
         for name in options.keys() - signature.parameters:
             raise TypeError(f"{method.__name__}() got an unexpected keyword argument {name!r}")
-        return method(*arguments, **options)
+        seconds = options.get("seconds")
+        CUT.set(False)
+        try:
+            with (
+                limited(time_left() if seconds is None else positive("seconds", seconds)),
+                progress_bar(options.get("progress"), bar_format=_TUNING) as bar,
+                setting(BAR, bar),
+            ):
+                result = method(*arguments, **options)
+        except OutOfTimeError:
+            raise ValueError(
+                "there was too little time to tune a scheme and draw from it; allow more seconds"
+            ) from None
+        if CUT.get():
+            vars(result)["_ending"] = ", when the time was up"
+        return result
 
     checked.__signature__ = signature  # type: ignore[attr-defined]
     return cast(_Method, checked)

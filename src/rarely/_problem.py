@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rarely._checks import warn, whole
+from rarely._deadline import limited
 from rarely._diagnostics import understated
 from rarely._estimate import Estimate
 from rarely._jit import Floats
@@ -59,6 +60,9 @@ class Problem(Portable, ABC):
             rel_error: Or sample until the relative standard error is this; 0.01 by default.
             max_n: Give up on `rel_error`, with a warning, after this many samples. By default
                 that is 10⁸ or a fixed count of steps worth some minutes, whichever is first.
+            seconds: Stop after this time, tuning included and compiling aside, if `n` or
+                `rel_error` is not reached sooner. It replaces the default of `max_n`. If it is too
+                little to tune in, a `ValueError` says so. A seed does not make such a run repeat.
             rng: A seed, a `numpy.random.Generator` or None.
             workers: A number of threads, or an executor. The result does not depend on it.
             progress: Show a progress bar; by default only on long interactive runs.
@@ -114,7 +118,8 @@ class Problem(Portable, ABC):
             if last is scheme or (is_dataclass(last) and last == scheme):
                 return variance
         try:
-            variance = self.relative_variance(scheme) if self._variance_is_cheap() else None
+            with limited(math.inf):  # a check is worth its second
+                variance = self.relative_variance(scheme) if self._variance_is_cheap() else None
         except ValueError:  # no exact method applies after all
             variance = None
         self._variances.append((scheme, variance))

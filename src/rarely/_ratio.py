@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rarely._deadline import limited, time_left
 from rarely._estimate import Estimate, transformed
 from rarely._logfloat import LogFloat
 from rarely._options import Plan, planned
@@ -33,7 +34,7 @@ class Ratio(NamedTuple):
     """A sum of terms. Its sampler is the last factor's, but for the `settings`."""
 
     terms: Sequence[Term]
-    share: float = 0.5  # of the squared error, that the divisors may have
+    share: float = 0.5  # of the squared error and of the time, that the divisors may have
     settings: Mapping[str, Any] = {}
 
     def having(self, **settings: Any) -> "Ratio":
@@ -69,11 +70,12 @@ class Ratio(NamedTuple):
         products = []
         for factors, divisor in self.terms:
             if isinstance(divisor, Sampler):
-                part = run(replace(divisor, binomial=False), plan, rng)
+                with limited(self.share * time_left()):
+                    part = run(replace(divisor, binomial=False), plan, rng)
                 if not part.hits:
                     raise ValueError(
-                        f"no hits in {part.n:,} samples, so there is no estimate; raise n or "
-                        "max_n, or leave out any scheme that you named"
+                        f"no hits in {part.n:,} samples, so there is no estimate; raise n, "
+                        "max_n or seconds, or leave out any scheme that you named"
                     )
                 parts.append(part)
                 divisor = part.value.log

@@ -5,18 +5,17 @@ Batches are added up in order, so the result does not depend on where they ran.
 """
 
 import math
-import os
 import sys
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, repeat
 from typing import Any, TypeAlias
 
 import numpy as np
-from tqdm import tqdm
 
+from rarely._deadline import BAR, CUT, OutOfTimeError, pause, progress_bar, setting, time_left
 from rarely._diagnostics import tail_index, uneven_weights
 from rarely._estimate import Estimate, Record
 from rarely._logfloat import LogFloat, plain
@@ -37,6 +36,7 @@ _CACHED_VALUES = 2**18  # that a processor keeps near
 _NARROWEST = 16  # samples, below which NumPy's calls cost more than the cache saves
 _DEFAULT_MAX_N = 10**8
 _DEFAULT_MAX_STEPS = 10**10  # a minute on a chain, and a few on a network
+_TIMED_SHARE = 0.25  # of the time left, that a batch may take
 _LEAST_N = 1000  # before a reported error is believed
 _LEAST_EFFECTIVE = 100  # likewise
 _LEAST_ALIKE = 16  # and where the samples agree by construction
@@ -92,14 +92,16 @@ def running(
 
 def run(sampler: Sampler, plan: Plan, rng: np.random.Generator) -> Estimate:
     """Sample as `plan` says. The caller raises the estimate's warnings."""
-    totals = _totals(sampler, plan.n or plan.max_n or _DEFAULT_MAX_N, root_seed(rng), plan.workers)
+    is_timed = time_left() < math.inf
+    limit = plan.n or plan.max_n or (sys.maxsize if is_timed else _DEFAULT_MAX_N)
+    totals = (_timed_totals if is_timed else _totals)(sampler, limit, root_seed(rng), plan.workers)
     trace: Trace = []
     first_reached = math.inf
-    with closing(totals), progress_bar(plan) as bar:
+    with closing(totals), progress_bar(plan.progress, total=plan.n) as bar, setting(BAR, None):
         for total in totals:
             note_progress(trace, total)
             _show(bar, total, plan)
-            if plan.rel_error is None:
+            if plan.rel_error is None or total.n < (sampler.wave or 0):
                 continue
             if _precise(total, sampler, plan.rel_error):
                 # Uneven weights get more samples, to settle down or to show themselves.
@@ -108,10 +110,11 @@ def run(sampler: Sampler, plan: Plan, rng: np.random.Generator) -> Estimate:
                 is_skewed = total.skewness > sampler.most_skew
                 if not (is_uneven or (is_skewed and total.n < _SKEWED_RUN * first_reached)):
                     break
-            if plan.max_n is None and total.steps >= _max_steps(sampler, total):
+            if not (plan.max_n or is_timed) and total.steps >= _max_steps(sampler, total):
                 break
     notes: tuple[str, ...] = ()
-    if plan.rel_error is not None and total.hits and _error(total, sampler) > plan.rel_error:
+    is_spent = total.n >= limit or not is_timed
+    if is_spent and plan.rel_error and total.hits and _error(total, sampler) > plan.rel_error:
         notes = (
             f"Stopped at max_n, after {total.n:,} samples, with a relative error of "
             f"{_error(total, sampler):.2g} instead of {plan.rel_error:g}. Raise max_n.",
@@ -211,8 +214,33 @@ def _totals(
             for total in totals:
                 head = start + total
         yield head
-    with closing(running(sampler.draw, _sizes(head.n, limit, batch), seed, workers)) as totals:
+    later = _sizes(head.n, limit, repeat(batch))
+    with closing(running(sampler.draw, later, seed, workers)) as totals:
         yield from (head + total for total in totals)
+
+
+def _timed_totals(
+    sampler: Sampler, limit: int, seed: np.random.SeedSequence, workers: int | Executor
+) -> Generator[Summary, None, None]:
+    """The same until the time is up, in batches that fit into it at the pace so far."""
+    total = Summary()
+    allowed = time_left()
+
+    def batch() -> int:
+        left = max(time_left(), 0)
+        growth = min(_GROWTH, _TIMED_SHARE * left / max(allowed - left, 1e-9))
+        return min(2 + int(growth * total.n), sampler.batch or _affordable(total, sampler))
+
+    sizes = _sizes(0, limit, iter(batch, None))
+    try:
+        with closing(running(sampler.draw, sizes, seed, workers)) as totals:
+            for total in totals:
+                yield total
+                pause()
+    except OutOfTimeError:
+        if not total.n:
+            raise
+        CUT.set(True)
 
 
 def _affordable(head: Summary, sampler: Sampler) -> int:
@@ -220,10 +248,10 @@ def _affordable(head: Summary, sampler: Sampler) -> int:
     return max(1, min(_BATCH_SAMPLES, sampler.budget * max(head.n, 1) // max(head.steps, 1)))
 
 
-def _sizes(done: int, limit: int, batch: int) -> Iterator[int]:
-    """Growing batches of at most `batch`, from `done` samples up to `limit`."""
+def _sizes(done: int, limit: int, most: Iterator[int]) -> Iterator[int]:
+    """Growing batches, each at most the next of `most`, from `done` samples up to `limit`."""
     while done < limit:
-        size = min(max(_LEAST_BATCH, done // _GROWTH), batch, limit - done)
+        size = min(max(_LEAST_BATCH, done // _GROWTH), next(most), limit - done)
         done += size
         yield size
 
@@ -284,21 +312,6 @@ def _gain(total: Summary, sampler: Sampler) -> float | LogFloat:
     if total.relative_variance < 1e-20:  # the samples agree, but only by chance
         return plain(crude / (total.n * total.cautious_error**2))
     return plain(crude / (total.relative_variance * (total.n - 1) / total.n))
-
-
-def progress_bar(plan: Plan, desc: str | None = None, unit: str = " samples") -> Any:
-    """By default it shows only where someone watches, and after two seconds."""
-    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    wanted = interactive and not os.environ.get("TQDM_DISABLE")
-    return tqdm(
-        desc=desc,
-        total=plan.n,
-        unit=unit,
-        unit_scale=True,
-        leave=bool(plan.progress),
-        delay=0 if plan.progress else 2,
-        disable=not (wanted if plan.progress is None else plan.progress),
-    )
 
 
 def _show(bar: Any, total: Summary, plan: Plan) -> None:

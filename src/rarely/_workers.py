@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 import cloudpickle
 import numpy as np
 
+from rarely._deadline import awaited
 from rarely._summary import Batch, Summary
 
 Draw: TypeAlias = Callable[[np.random.Generator, int], Batch]
@@ -85,7 +86,7 @@ def _in_order(
 
     def oldest() -> Summary:
         task, future = pending[0]
-        summary = future.result()
+        summary = awaited(future)
         pending.popleft()
         return redo(*task) if summary is None else summary
 

@@ -10,17 +10,21 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptio
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from decimal import Decimal
+from itertools import product
 from pathlib import Path
 from typing import Any, NoReturn
 
 import rarely
 from rarely._checks import BEYOND, reads_beyond
+from rarely._deadline import OutOfTimeError, limited, time_left
 from rarely._files._names import as_states, tidy
 from rarely._jit import Bools
 from rarely._options import planned
 from rarely._problem import Problem
 from rarely._solver._ordering import TooLargeError
 
+_EXACT_SHARE = 0.3  # of --seconds, so that an estimate can still be tuned
+_MOST_ROWS = 10**6  # of a range; more are a slip
 _STATES = """\
 A state is given by its name, by a label from the file, or by its index from 0 if no name is a
 number. --target and --avoid may be repeated or take a list such as 3,4,5, and '!LABEL' means
@@ -113,10 +117,11 @@ def _parser() -> _Parser:
     error = _number("a number", lambda x: not math.isnan(x))
     add("model", metavar="MODEL", help="a dtmc or ctmc in the PRISM language")
     add("query", metavar="QUERY", help="a property, or a file of them")
-    add("--const", metavar="N=16", action="append", default=[], help="may be repeated, or A=1,B=2")
+    add("--const", metavar="N=16", action="append", default=[], help="or A=1,B=2; or 4:8, 0:2:8")
     add("--estimate", action="store_true", help="simulate, without trying to list the states")
     add("--rel-error", metavar="E", type=error, help="of an estimate; 0.01 by default")
-    add("--seed", metavar="S", type=int, help="makes an estimate repeatable")
+    add("--seconds", metavar="T", type=time, default=math.inf, help="at most, for each answer")
+    add("--seed", "--s", "--se", metavar="S", type=int, help="makes an estimate repeatable")
     add("--workers", metavar="W", type=int, default=1, help="threads that simulate")
     add("--json", action="store_true", help="print an object; for a file, a list of them")
 
@@ -211,11 +216,22 @@ def _constants(texts: list[str]) -> dict[str, str]:
             raise ValueError(f"--const takes a name and a value, as in N=16, not {text!r}")
         if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", value) and reads_beyond(value):
             raise ValueError(f"--const {name}: {value:.40} {BEYOND}")
-        if re.match(r"[^?]*:", value):
-            raise ValueError(f"--const {text}: ranges of constants (experiments) are not supported")
         if constants.setdefault(name, value) != value:
             raise ValueError(f"--const gives {name} two values")
     return constants
+
+
+def _range(text: str) -> list[str]:
+    """The values of start:end or start:step:end, in decimals so that 0:0.1:0.3 ends at 0.3."""
+    with suppress(ArithmeticError, ValueError):
+        start, *steps, end = map(Decimal, text.split(":"))
+        [step] = steps or [Decimal(1)]
+        if 0 <= (last := (end - start) / step) < _MOST_ROWS:
+            return [f"{start + i * step:g}" for i in range(int(last) + 1)]
+    raise ValueError(
+        f"--const: {text} is no range such as 4:8 or 0:100:1000 (start:step:end), of numbers "
+        "that lead to the end in under a million steps"
+    )
 
 
 def _query(options: Namespace) -> None:
@@ -224,6 +240,9 @@ def _query(options: Namespace) -> None:
     sampling = {"rel_error": options.rel_error, "rng": options.seed, "workers": options.workers}
     planned(**sampling)  # so that a slip here is not found only after a long wait
     constants = _constants(options.const)
+    ranges = {name: _range(text) for name, text in constants.items() if re.match(r"[^?]*:", text)}
+    rows = [dict(zip(ranges, row, strict=True)) for row in product(*ranges.values())]
+    constants |= rows[0]
     query = options.query
     in_file = os.path.exists(query)
     if not (in_file or re.search(r"[\[?]", query)):
@@ -231,44 +250,52 @@ def _query(options: Namespace) -> None:
     properties = Properties(Path(query) if in_file else query)
     own = {name: constants.pop(name) for name in properties.constants & set(constants)}
     spare = [name for name in constants if name in re.findall(r"\w+", properties.text)]
-    model = rarely.Model._read(options.model, constants, spare)
-    several = len(properties.asked) > 1
+    first = rarely.Model._read(options.model, constants, spare)
+    named = in_file or len(properties.asked) > 1
     results = []
-    for asked in properties.asked:
+    for asked, row in product(properties.asked, rows):
+        if row is rows[0]:
+            sampling["scheme"] = None
         try:
-            with warnings.catch_warnings(record=True) as caught:
-                problem = properties.problem(asked, model._rules, model._scope, own)
-                line, result = _answer(problem, options.estimate, sampling)
+            with warnings.catch_warnings(record=True) as caught, limited(options.seconds):
+                changes = {name: row[name] for name in row.keys() - own}
+                model = first.with_constants(**changes) if changes else first
+                given = {name: row.get(name, own[name]) for name in own}
+                problem = properties.problem(asked, model._rules, model._scope, given)
+                line, result = _answer(problem, options, sampling)
         except ValueError as error:
-            if not several:
+            if not (ranges or properties.asked[1:]):
                 raise
             line = f"no answer: {error}"
             result = {"error": str(error)}
         notes = [str(warning.message) for warning in caught]
-        results.append(
-            {"query": one_line(asked), **({"warnings": notes} if notes else {}), **result}
-        )
-        heading = f"{one_line(asked)}: " * (several or in_file)
+        extras = {"constants": {name: float(row[name]) for name in row}, "warnings": notes}
+        results.append({"query": one_line(asked)} | {k: x for k, x in extras.items() if x} | result)
+        heading = f"{one_line(asked)}: " * named + "".join(f"{x}={row[x]}: " for x in row)
         if not options.json:
             print(heading + line, flush=True)
         for note in notes:
             _say("warning", heading + note)
     if options.json:
-        print(json.dumps(results if several or in_file else results[0]))
+        print(json.dumps(results if named or ranges else results[0]))
     failed = sum("error" in result for result in results)
     if failed:
         raise ValueError(f"{failed} of the {len(results)} properties got no answer")
 
 
-def _answer(problem: Problem, simulate: bool, sampling: dict[str, Any]) -> tuple[str, Any]:
-    """A line and a JSON object, either of which says how the answer was found."""
-    if not simulate:
-        with suppress(TooLargeError):
+def _answer(problem: Problem, options: Namespace, sampling: dict[str, Any]) -> tuple[str, Any]:
+    """A line and a JSON object, either of which says how the answer was found.
+
+    An estimate leaves its scheme in `sampling`, to start the tuning of the next row.
+    """
+    if not options.estimate:
+        with suppress(TooLargeError, OutOfTimeError), limited(_EXACT_SHARE * time_left()):
             value = problem.exact()
             fields = _fields("value", value)
             return f"{fields['value']} (exact)", {"method": "exact", **fields}
     estimate = problem.estimate(**sampling)
-    return f"{estimate._headline()} (estimate)", {
+    sampling["scheme"] = estimate.scheme
+    return f"{estimate._headline()}{estimate._ending} (estimate)", {
         "method": "estimate",
         **_fields("value", getattr(estimate, "_word", estimate.value)),
         "relative_error": estimate.relative_error if estimate.relative_error < math.inf else None,

@@ -10,6 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from rarely._deadline import awaited
 from rarely._jit import Bools, Floats, Ints, kernel
 from rarely._solver._front import LEAK, REWARD, reduce
 from rarely._solver._ordering import Order
@@ -50,7 +51,7 @@ def eliminate(order: Order, equations: Equations, log_gain: Floats) -> Floats | 
     arguments = moves, first, extras, order.parent, order.degree, x
     with ThreadPoolExecutor(1) as pool:  # so that this thread can hear Ctrl-C
         try:
-            finite = pool.submit(_eliminate, *arguments, cancelled).result()
+            finite = awaited(pool.submit(_eliminate, *arguments, cancelled))
         finally:
             cancelled[0] = True
     return to_logs(*x)[place] if finite else None

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from rarely._deadline import pause
+
 
 class Outlook:
     """Some rounds are taken on trust. Then a gap must be falling fast enough to close in time."""
@@ -14,6 +16,7 @@ class Outlook:
 
     def is_hopeless(self, k: int, *gaps: Any) -> bool:
         """After k rounds, with gaps of which one must come down to 0. It looks as k doubles."""
+        pause(f"solving, round {k:,}")
         if k >= self._limit or k < max(2 * self._k, self._trusted / 2):
             return k >= self._limit
         ahead = (self._limit - k) / (k - self._k)

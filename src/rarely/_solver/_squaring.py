@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from rarely._deadline import pause
 from rarely._jit import Floats
 from rarely._solver._clock import Clock
 from rarely._solver._ticks import Step, Sums, settled_hazard
@@ -73,6 +74,7 @@ def by_squaring(
     fixed = False
     factor = numbers.factor(power)
     for bit in range(top):
+        pause()
         ticks = math.ldexp(span.ticks, bit) if last.poisson else 2**bit
         if (bit + 1) % _LOOK_EVERY == 0 and ticks > _LOOK_AFTER:
             u, alive, leaking = numbers.logs(numbers.times(factor, numbers.of(probes)))[:size].T

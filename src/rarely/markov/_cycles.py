@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from rarely._deadline import limited
 from rarely._estimate import Estimate, held_against
 from rarely._jit import Bools, Floats, Ints, stream
 from rarely._logfloat import LogFloat
@@ -71,7 +72,8 @@ class Regenerative(Method):
         found = self._ratio(scheme, rng).estimate(plan, rng)
         if scheme is None or found.warnings or self.size > _FEW_STATES:
             return found
-        return held_against(found, self.exact(), _ACCURACY)
+        with limited(math.inf):
+            return held_against(found, self.exact(), _ACCURACY)
 
     @cached_property
     def _loopless(self) -> Chain:

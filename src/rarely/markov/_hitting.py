@@ -88,13 +88,14 @@ class Hitting(ChainProblem):
         a function), or for each move, as a mapping `{(state, next_state): cost}`. The mean is
         infinite if the target may never be entered. `avoid`, `within` and `time` play no part.
 
-        It is exact, unless `scheme`, `n` or `rel_error` is given: then it is an `Estimate`, with
-        `estimate`'s options. The scheme draws the cycles that tell how often `target` is entered.
+        It is exact, unless `scheme`, `n`, `rel_error` or `seconds` is given: then it is an
+        `Estimate`, with `estimate`'s options. The scheme draws the cycles that tell how often
+        `target` is entered.
         """
         plan, _ = planned(**options)
         task = Task(self._start, Reward.RUNNING, log_costs(self._chain, cost), self._goal)
         problem = MeanCost(self._chain, task)
-        if scheme is None and plan.n is None and options.get("rel_error") is None:
+        if scheme is None and not plan.is_asked:
             return problem.exact()
         return problem.estimate(scheme, **options)
 

@@ -16,6 +16,7 @@ from typing import Any, NoReturn, TypeAlias
 import numpy as np
 
 from rarely._checks import warn
+from rarely._deadline import CUT, OutOfTimeError, limited, time_left
 from rarely._estimate import Estimate, _percent
 from rarely._logfloat import LogFloat
 from rarely._options import Plan
@@ -132,7 +133,7 @@ class Formula(Problem):
             ceiling = 1 if question._is_chance else question._ceiling
             is_open = not self._is_bound or low < high
             if is_open and found[node] > _NEAR * ceiling and (other := complement(question)):
-                with suppress(ValueError):  # then the error shows what is lost
+                with suppress(ValueError, OutOfTimeError):  # then the error shows what is lost
                     found[node] = solve(other)
                     flips[node] = graph.apply(Op.SUB, graph.number(float(ceiling)), node)
         [new] = graph.after(roots, [flips])
@@ -183,11 +184,22 @@ class Formula(Problem):
             return found
         # The arithmetic has magnified the parts' errors, so make those smaller.
         factor = max(wanted / found.relative_error, 1 / _MOST_REFINEMENT)
-        return self._derived(scheme, replace(plan, rel_error=_MARGIN * factor * each), rng)
+        with suppress(OutOfTimeError):
+            finer = self._derived(scheme, replace(plan, rel_error=_MARGIN * factor * each), rng)
+            if not CUT.get() or finer.relative_error < found.relative_error:
+                return finer
+        CUT.set(True)
+        return found
 
     def _derived(self, scheme: Any, plan: Plan, rng: np.random.Generator) -> Estimate:
-        """The estimate from one independent run for each part."""
-        spans, parts = self._solved(lambda q: q._estimate(scheme, plan, rng), _intervals)
+        """The estimate from one independent run for each part, in equal shares of the time."""
+        seconds = time_left() / len(self._questions)
+
+        def estimate(question: Question) -> Estimate:
+            with limited(min(seconds, time_left())):
+                return question._estimate(scheme, plan, rng)
+
+        spans, parts = self._solved(estimate, _intervals)
         # A part that is known to be 0 needs no warning, for the whole may well not be.
         notes = [note for part in parts.values() if part.interval()[1] for note in part.warnings]
         low, high = spans(_intervals(parts))[0]

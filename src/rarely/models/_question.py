@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ from rarely._logfloat import LogFloat
 from rarely._options import Plan, planned
 from rarely._problem import Crude, Problem, known, no_variance, wrong_scheme
 from rarely._ratio import Ratio, Term
-from rarely._sampling import Sampler, progress_bar
+from rarely._sampling import Sampler
 from rarely._solver._ordering import TooLargeError
 from rarely.markov import Chain, Guess, Hitting, Splitting
 from rarely.models._on_chain import on_chain, under_model
@@ -207,13 +207,11 @@ class Question(Problem):
         if (log_value := self._log_trivial()) is not None:
             return Ratio([Term([known(log_value, scheme)])]).having(ceiling=ceiling)
         dynamics, task = self._dynamics(scope.graph)
-        with progress_bar(replace(plan, n=None), "tuning") as bar:
-            bar.miniters = 0  # so that the clock runs while no sample ends
-            error = plan.rel_error or _TUNING_ERROR
-            crude = isinstance(scheme, Crude)
-            simulation = Simulation(dynamics, crude, guesses, error, rng, bar.update)
-            simulation.earlier = getattr(scheme, "_tunings", ())
-            ratio = self._simulated(simulation, task)
+        error = plan.rel_error or _TUNING_ERROR
+        crude = isinstance(scheme, Crude)
+        simulation = Simulation(dynamics, crude, guesses, error, rng)
+        simulation.earlier = getattr(scheme, "_tunings", ())
+        ratio = self._simulated(simulation, task)
         ratio = ratio.having(ceiling=ceiling, warnings=tuple(simulation.warnings))
         if isinstance(scheme, Splitting):
             scheme = scheme._tuned_to(self._key, ratio, simulation.tunings)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rarely._deadline import limited
 from rarely._estimate import Estimate, held_against
 from rarely._logfloat import LogFloat, excess
 from rarely._options import Plan
@@ -73,7 +74,7 @@ class Clocked(Question):
     def _estimate(self, scheme: Any, plan: Plan, rng: np.random.Generator) -> Estimate:
         """A stand-in gives no lower bound for a check, so take the true value where it is cheap."""
         found = super()._estimate(scheme, plan, rng)
-        with suppress(TooLargeError):
+        with suppress(TooLargeError), limited(math.inf):
             return held_against(found, exact_with_clocks(self._listings, _QUICK), _ACCURACY)
         return found
 

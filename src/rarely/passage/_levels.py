@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from rarely._deadline import OutOfTimeError, limited, pause, time_left
 from rarely._jit import Floats, Ints
 from rarely._logs import log_sum
 from rarely.passage._simulator import Simulator
@@ -59,15 +60,23 @@ def tuned(simulator: Simulator, rng: np.random.Generator) -> tuple[Levels, int, 
     columns = rng.permutation(simulator.columns)[:_MOST_COLUMNS]
     size = _FIRST_SIZE * (2 + len(columns)) // 2
     paths = work = 0
+    has_hit = False
     for _ in range(_RETRIES + 1):
-        pilot = _run(simulator, columns, size, rng)
+        try:  # a larger pilot is only worth half of the time
+            with limited(time_left() / (1 + has_hit)):
+                pilot = _run(simulator, columns, size, rng)
+        except OutOfTimeError:
+            if has_hit:
+                break
+            raise
+        has_hit = pilot.log_value > -math.inf
         paths += size
         work += pilot.work
         wanted = min(_SIZE_FACTOR * pilot.log_value**2, _MOST_SIZE)
         if wanted < 2 * size:
             break
-        size = _RETRY * size if pilot.log_value == -math.inf else int(wanted)
-    if pilot.log_value == -math.inf:
+        size = int(wanted) if has_hit else _RETRY * size
+    if not has_hit:
         raise ValueError(
             f"no pilot path reached the threshold {simulator.threshold:g}: the highest score was "
             f"{pilot.best:g}. It may be out of reach. If not, give a score that rises by small "
@@ -85,6 +94,7 @@ def _run(simulator: Simulator, columns: Ints, size: int, rng: np.random.Generato
     log_values = [-math.inf]  # by step
     best = -math.inf
     for time in count(1):
+        pause(f"step {time:,} of a pilot")
         states, _ = simulator.advance(states, rng)
         scores = simulator.scores(states)
         best = max(best, scores.max())

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from rarely._deadline import pause
 from rarely._jit import Bools, Floats, Ints, kernel
 from rarely._logfloat import LogFloat
 from rarely._summary import Batch, Summary
@@ -77,6 +78,7 @@ def split(
     logs = np.full(n, -np.inf)
     work = 0
     for time in count(1):
+        pause()
         work += len(states)
         states, log_ratios = simulator.advance(states, rng)
         if simulator.is_biased:

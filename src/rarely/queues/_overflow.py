@@ -147,12 +147,13 @@ class Overflow(Problem):
     def mean_time(self, scheme: Any = None, **options: Any) -> LogFloat | Estimate:
         """The mean time from the empty state to the first overflow, in the units of the rates.
 
-        It is exact where the states fit. Where they do not, or if `scheme`, `n` or `rel_error`
-        is given, it is an `Estimate` of a cycle's mean length over α, with `estimate`'s options.
+        It is exact where the states fit. Where they do not, or if `scheme`, `n`, `rel_error` or
+        `seconds` is given, it is an `Estimate` of a cycle's mean length over α, with `estimate`'s
+        options.
         """
         plan, rng = planned(**options)
         unlimited = self if self._within is None else Overflow(self._network, self._capacity)
-        if scheme is None and plan.n is None and options.get("rel_error") is None:
+        if scheme is None and not plan.is_asked:
             with suppress(TooLargeError), unlimited._listing():
                 return unlimited._hitting.mean_time()
         alpha = unlimited._reviewed(scheme, rng)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from rarely._checks import choice, fraction, instance, positive, whole
+from rarely._deadline import CUT
 from rarely._estimate import Estimate, transformed
 from rarely._laws._law import Law
 from rarely._logfloat import LogFloat, excess
@@ -102,7 +103,7 @@ class Detector(Portable):
             step_error = abs(step) * (kappa_error + abs(bend * step) / 2) / kappa
             factor = t * LogFloat(pfa) ** (-1 / kappa)
             estimate = transformed(p, factor, 1 / kappa, other_error=step_error)
-            if goal is None or estimate.relative_error <= goal or p.warnings:
+            if goal is None or estimate.relative_error <= goal or p.warnings or CUT.get():
                 break
             # The step was too long to be sure of; start again from its end.
             t = float(estimate)

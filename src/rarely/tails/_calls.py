@@ -10,6 +10,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from rarely._deadline import pause, time_left
 from rarely._jit import Bools, Floats
 from rarely._logs import quiet
 from rarely._options import Plan
@@ -32,19 +33,35 @@ _ROUNDING = 1e-3  # and of their size: the default tolerance of SciPy's ODE solv
 class Calls:
     """`Event.margins` for one run. Tuning may make `cap` calls, out of the `budget`.
 
-    The first few check the score.
+    The first few check the score, and tell how many more a time limit leaves room for.
     """
 
     def __init__(self, event: Event, plan: Plan, budget: float = math.inf) -> None:
         self.event = event
         self.plan = plan
-        self.budget = budget
+        self.budget = self.allowed = budget  # the second is the user's, whatever the time
         self.cap = budget - plan.n if plan.n else _TUNING_SHARE * budget
         self.count = 0
-        self.bar: Any = None
+        self._half_time = time_left() / 2
         self._pace = math.inf  # seconds a row: the least seen, since a call has its overhead
-        if event.score and event.vectorized and self.cap >= 2 * _ROWS * (1 + _REPEATS):
+        is_tried = event.vectorized or self._half_time < math.inf
+        if event.score and is_tried and self.cap >= 2 * _ROWS * (1 + _REPEATS):
             self._require_separate_rows()
+        if self._pace < math.inf:
+            timely = self._half_time * self._width / max(self._pace, 1e-9)
+            self.cap = min(self.cap, timely)
+            self.budget = min(budget, 2 * timely)
+
+    @property
+    def is_late(self) -> bool:
+        """Whether tuning has had its half of a time limit."""
+        return time_left() < self._half_time
+
+    @property
+    def _width(self) -> int:
+        """How many rows can be worked on at once."""
+        workers = self.plan.workers if self.slow else 1
+        return worker_count(workers) if isinstance(workers, Executor) else workers
 
     @quiet
     def _require_separate_rows(self) -> None:
@@ -92,11 +109,10 @@ class Calls:
         if not self.count and n > _PROBE:
             halves = slice(_PROBE), slice(_PROBE, n)
             return gathered([(half, self(u[:, half], far[half])) for half in halves], n)
-        workers = self.plan.workers
         pieces = [slice(n)]
         width = 1  # pieces that are worked on at once
         if self.slow and not whole:
-            width = min(n, worker_count(workers) if isinstance(workers, Executor) else workers)
+            width = min(n, self._width)
             size = math.ceil(n / width / math.ceil(n / width * self._pace / _PIECE))
             pieces = [slice(start, start + size) for start in range(0, n, size)]
         started = time.perf_counter()
@@ -105,8 +121,7 @@ class Calls:
         for piece, values in zip(pieces, results, strict=True):
             parts.append((piece, values))
             self.count += values.shape[1]
-            if self.bar is not None:
-                self.bar.update(values.shape[1])
+            pause(f"{self.count:,} calls")
         margins = gathered(parts, n) if len(parts) > 1 else values
         if not np.isnan(margins).any():  # a score that fails may do so at once
             self._pace = min(self._pace, (time.perf_counter() - started) * width / n)

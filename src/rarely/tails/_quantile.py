@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 
 from rarely._checks import fraction, warn
+from rarely._deadline import CUT
 from rarely._estimate import Estimate
 from rarely._logfloat import LogFloat
 from rarely._logs import log, log_sum
@@ -210,7 +211,7 @@ class _Run:
                 f"The samples say too little of this tail ({carried:.1f} effective ones), so the "
                 "value and its interval may be far off. Draw more samples."
             )
-        elif self.error_wanted and self._shortage(error, tail_error) > 1:
+        elif self.error_wanted and not CUT.get() and self._shortage(error, tail_error) > 1:
             self.warnings.append(
                 f"Stopped after {run.n:,} samples, short of rel_error={self.plan.rel_error:g}."
             )

@@ -12,7 +12,7 @@ from rarely._estimate import Estimate, amended
 from rarely._logs import log
 from rarely._options import Plan
 from rarely._problem import Crude
-from rarely._sampling import Sampler, progress_bar, run
+from rarely._sampling import Sampler, run
 from rarely._summary import Batch, Summary
 from rarely.tails._calls import Calls
 from rarely.tails._event import Event
@@ -45,12 +45,8 @@ def tuned(calls: Calls, threshold: float, rng: np.random.Generator) -> tuple[Fit
     """The default scheme for this threshold, and the warnings about it."""
     if calls.cap - calls.count < LEAST_CALLS:
         return Crude(), [NO_SEARCH]
-    try:
-        with progress_bar(replace(calls.plan, n=None), desc="tuning") as calls.bar:
-            tuning = Tuning(Search(calls, threshold, rng))
-            return tuning.scheme(), tuning.warnings
-    finally:
-        calls.bar = None
+    tuning = Tuning(Search(calls, threshold, rng))
+    return tuning.scheme(), tuning.warnings + [NO_SEARCH] * calls.is_late
 
 
 def sampler(event: Event, scheme: Fitted, score: Any = None, keep_hits: bool = False) -> Sampler:
@@ -130,7 +126,7 @@ def sampled(
         wave = max(wave, int(least), spent // _TUNING_A_SAMPLE)
     steps = spent * len(event.laws)
     frozen = replace(frozen, tuning_samples=spent, tuning_steps=steps, wave=wave, precise=precise)
-    return within(calls.budget, frozen, plan, rng)
+    return within(calls.allowed, frozen, plan, rng)
 
 
 def within(budget: float, frozen: Sampler, plan: Plan, rng: np.random.Generator) -> Estimate:

@@ -8,9 +8,8 @@ from typing import NamedTuple, cast
 import numpy as np
 import scipy
 
+from rarely._deadline import pause, progress_bar
 from rarely._jit import Floats, Ints, inlined, internal
-from rarely._options import planned
-from rarely._sampling import progress_bar
 from rarely._solver._ordering import TooLargeError
 from rarely._sparse import MAX_STATES, MAX_TRANSITIONS
 from rarely.models.language import UNBOUNDED, Graph, Node, Program, Rules, execute, offsets
@@ -70,8 +69,7 @@ def listed(
     tally = np.array([0, 1, 0])
     done, count, work = tally.tolist()
     status = _STATES_FULL
-    plan, _ = planned(progress=None if effort == 1 else False)
-    with progress_bar(plan, "listing", " states") as bar:
+    with progress_bar(None if effort == 1 else False, " states", desc="listing") as bar:
         while done < count:
             if status == _FAULT:
                 error = rules.fault(graph, packing.unpack(keys[done]).tolist())
@@ -94,6 +92,7 @@ def listed(
             status = _expand(layout, registers, packing, keys, slots, rates, columns, first, tally)
             done, count, work = tally.tolist()
             bar.update(count - bar.n)
+            pause()
     matrix = scipy.sparse.csr_array((rates, columns, first[: count + 1]), (count, count))
     matrix.sum_duplicates()
     states = States(rules.variables, keys[:count].copy())
@@ -224,8 +223,8 @@ def _expand(
     """List the moves of further states, until there is a reason to return to Python."""
     word, shift, mask, low = packing
     enabled, ends, picks = layout.work
-    pause = tally[_WORK] + _WORK_AT_ONCE
-    while tally[_DONE] < tally[_COUNT] and tally[_WORK] < pause:
+    enough = tally[_WORK] + _WORK_AT_ONCE
+    while tally[_DONE] < tally[_COUNT] and tally[_WORK] < enough:
         lanes = min(r.shape[1], tally[_COUNT] - tally[_DONE])
         for v in range(len(word)):
             for lane in range(lanes):

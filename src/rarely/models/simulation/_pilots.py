@@ -5,7 +5,6 @@ a short run cannot show.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -75,10 +74,8 @@ class Pilot(NamedTuple):
 class Pilots:
     """The pilots of one task."""
 
-    def __init__(self, rng: np.random.Generator, show: Callable[[int], None]) -> None:
-        """`show` is told of further samples."""
+    def __init__(self, rng: np.random.Generator) -> None:
         self._rng = rng
-        self._show = show
         self.runs: list[Pilot] = []
         self.work = 0.0
         self.closely = True  # as in `Controls`
@@ -129,14 +126,12 @@ class Pilots:
             run = run._replace(log_values=np.full(count, -np.inf))
             tally[BORN] = 0
             for _ in walker.running(run, self._rng):
-                self._show(0)
                 spent = walker.work(run)
                 if spent > _OVERRUN * work:
                     break
             total += Summary.of(
                 Batch(run.log_values[: tally[BORN]], tally[_paths.STEPS] - total.steps)
             )
-            self._show(int(tally[BORN]))
         jumps = tally[_paths.JUMPS]
         pilot = Pilot(
             walker,

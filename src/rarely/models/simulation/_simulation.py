@@ -4,12 +4,13 @@ A result is checked against the lower bound of a truncation, and against the pil
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
+from rarely._deadline import OutOfTimeError, limited, time_left
 from rarely._logfloat import LogFloat
 from rarely._problem import Crude, never
 from rarely._sampling import Sampler
@@ -18,7 +19,7 @@ from rarely.models.language import Node
 from rarely.models.listing._dynamics import Dynamics
 from rarely.models.listing._projection import Projections
 from rarely.models.listing._task import Reward, Task
-from rarely.models.simulation._paths import STEPS, Run
+from rarely.models.simulation._paths import Run
 from rarely.models.simulation._pilots import ENOUGH, Pilot, Pilots
 from rarely.models.simulation._tuning import Tuner, warm_pilots
 from rarely.models.simulation._walker import LONGEST_PATH, EndlessError, Walker
@@ -47,7 +48,6 @@ class Simulation:
     guesses: Sequence[Node]  # coordinates of the user's
     rel_error: float
     rng: np.random.Generator
-    show: Callable[[int], None]  # is told of further samples
     earlier: Sequence[Tuning] = ()  # for another time or other rates
     tunings: list[Tuning] = field(default_factory=list)
     samples: int = 0  # that were spent on this
@@ -61,9 +61,7 @@ class Simulation:
         """A crude path of `most` steps at most, with up to `kept` of its jumps."""
         walker = Walker(self.dynamics, task).controlled(most_age=most)
         run = walker.new_run(1, kept)
-        for _ in walker.running(run, self.rng):
-            self.show(0)
-        self.steps += int(run.tally[STEPS])
+        self.steps += max(walker.running(run, self.rng))
         return run
 
     def check_ends(self, task: Task) -> None:
@@ -78,7 +76,7 @@ class Simulation:
         projections = self._projections(task)
         systems, sees_all = projections.finest
         if not sees_all:
-            tuner = Tuner(projections, self.show)
+            tuner = Tuner(projections)
             kept = projections.affordable(_SETTLING_CELLS)
             # Averaging a strong variable slows a system. Plain paths that often earn know better.
             if tuner.is_common() and not projections.leaves_out_little(kept):
@@ -89,11 +87,17 @@ class Simulation:
     def _tuned(self, projections: Projections) -> tuple[Tuning, Pilots, list[Pilot]]:
         """From an earlier tuning if one suits, or else anew: the result, its pilots, and all."""
         for tuning in self.earlier:
-            if pilots := warm_pilots(tuning, projections, self.show):
+            if pilots := warm_pilots(tuning, projections):
                 return tuning, pilots, pilots.runs
-        first = Tuner(projections, self.show, self.rel_error)
-        first.tune()
-        tuner = first.refined()
+        first = Tuner(projections, self.rel_error)
+        try:
+            with limited(time_left() / 2):
+                first.tune()
+                tuner = first.refined()
+        except OutOfTimeError:
+            if not (first.best.total.hits and first.best.finished):
+                raise
+            return first.tuning._replace(may_be_blind=True), first, first.runs
         return tuner.tuning, tuner, first.runs + first.others
 
     def sampler(self, task: Task) -> Sampler:
@@ -116,9 +120,10 @@ class Simulation:
             raise LostError(f"none of {self.samples:,} pilot paths has reached the target")
         self.tunings.append(tuning)
         if tuning.may_be_blind:
+            timed = ", or there was too little time to finish tuning" * (time_left() < math.inf)
             self.warnings.append(
-                "Not all that bears strongly on the target fits into a small system, so a way "
-                f"to it may be missed and the value be too low. {_ADVICE}"
+                f"Not all that bears strongly on the target fits into a small system{timed}, so a "
+                f"way to it may be missed and the value be too low. {_ADVICE}"
             )
         return Sampler(
             tuner.frozen(),

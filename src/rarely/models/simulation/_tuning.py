@@ -3,10 +3,9 @@
 A pilot run judges each, and gives the states over which the next is averaged.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
+from rarely._deadline import OutOfTimeError, time_left
 from rarely.models.language import Program, ranges
 from rarely.models.listing._phases import Phases
 from rarely.models.listing._projection import AVERAGED, MANY_CELLS, Projections
@@ -25,6 +24,7 @@ _PILOT_WORK = 3e8  # of a pilot, and about that of a step of learning
 _CHECK_WORK = 1.5e9  # of crude paths, before a warning
 _USUAL_WORK = 5e9  # of all tuning
 _MOST_WORK = 1.2e10  # where the final run will be long
+_STEP_SECONDS = 0.5  # of a time limit, that a further pilot needs
 _PHASES_WORK = 1e9  # of making and solving a stand-in with more phases
 _CLOSE = 1.0  # in ln of the value, between a stand-in and its pilot: more phases would add little
 _MOST_PHASES = 64  # of a law
@@ -46,10 +46,8 @@ _EVEN = 3  # the same in one that is not to be bettered
 class Tuner(Pilots):
     """Pilots that are chosen in turn, in the search for one task's scheme."""
 
-    def __init__(
-        self, projections: Projections, show: Callable[[int], None], rel_error: float = 1.0
-    ) -> None:
-        super().__init__(projections.rng, show)
+    def __init__(self, projections: Projections, rel_error: float = 1.0) -> None:
+        super().__init__(projections.rng)
         self._projections = projections
         self._dynamics = projections.dynamics
         self._task = projections.task
@@ -107,9 +105,12 @@ class Tuner(Pilots):
             projections = Projections(
                 *last._dynamics.finer(last._task), self._projections.guesses, self._rng
             )
-            last = Tuner(projections, self._show, self._rel_error)
-            last.log_least = best.log_least
-            last.tune(briefly=sees_all)
+            try:
+                last = Tuner(projections, self._rel_error)
+                last.log_least = best.log_least
+                last.tune(briefly=sees_all)
+            except OutOfTimeError:
+                break
             best.log_least = last.log_least
             self.others += last.runs
             if last._needed > best._needed and (best._is_sound(pilot) or not sees_all):
@@ -203,17 +204,16 @@ class Tuner(Pilots):
         best = self.best
         needed = self._needed
         is_done = self._is_sound(best) and (_is_even(best) or needed < _CHEAP + 2 * self.work)
+        is_done |= time_left() < _STEP_SECONDS
         return not is_done and self.work < np.clip(needed / 4, _USUAL_WORK, _MOST_WORK)
 
 
-def warm_pilots(
-    tuning: Tuning, projections: Projections, show: Callable[[int], None]
-) -> Pilots | None:
+def warm_pilots(tuning: Tuning, projections: Projections) -> Pilots | None:
     """A pilot of the scheme that `tuning` suggests, if it does about as well as that did."""
     walker = tuning.adapted(projections.dynamics, projections.task)
     if not walker:
         return None
-    pilots = Pilots(projections.rng, show)
+    pilots = Pilots(projections.rng)
     if not tuning.sees_all:
         pilots.log_least = pilots.log_bound = projections.log_of_likeliest
     pilot = pilots.run(walker, _PILOT_WORK)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rarely._deadline import pause
 from rarely._jit import stream
 from rarely._summary import Batch
 from rarely.models.language import FALSE, Node, evaluate, undefined
@@ -127,12 +128,13 @@ class Walker:
         clocks = self._clocks and self._clocks._replace(work=self._clocks.work.copy())
         status = _paths.GOES_ON
         while status == _paths.GOES_ON:
-            pause = int(run.tally[STEPS] + 1 + _WORK_AT_ONCE / self.most_work)
-            status = _paths.advance(run, clocks, pause)
+            until = int(run.tally[STEPS] + 1 + _WORK_AT_ONCE / self.most_work)
+            status = _paths.advance(run, clocks, until)
             if status > _paths.GOES_ON:
                 raise self._trouble(
                     status, r[: len(self.task.start)].tolist(), r[self.table.outputs[0]]
                 )
+            pause(f"step {run.tally[STEPS]:,} of a pilot")
             yield int(run.tally[STEPS])
 
     def _trouble(self, status: int, state: Sequence[float], cost: float) -> ValueError:

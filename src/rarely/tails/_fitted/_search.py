@@ -66,7 +66,7 @@ class Search:
     @property
     def left(self) -> float:
         """Of the calls."""
-        return max(self.limit - self.calls.count, 0)
+        return 0 if self.calls.is_late else max(self.limit - self.calls.count, 0)
 
     def margins(self, u: Floats) -> Floats:
         """In rows. Points beyond the budget are not tried, and count as misses."""

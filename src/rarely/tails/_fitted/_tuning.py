@@ -60,7 +60,7 @@ NO_FIT = (
 )
 NO_SEARCH = (
     "The budget leaves too little for a search of this event, so regions may be missing and the "
-    "value too low. Raise it."
+    "value too low. Raise it, or any limit in seconds."
 )
 
 
