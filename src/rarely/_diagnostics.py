@@ -1,4 +1,18 @@
-"""Whether a sample's own error bar can be believed."""
+"""Whether a sample's own error bar can be believed.
+
+The tail index is Hill's, from the largest √hits weights (at most 255). It warns from 1.5 of its
+standard errors above 0.5, if fewer than about 30 weights hold the variance. It and the effective
+sample size see only the weights that were drawn. A scheme's true variance has no such blind spot,
+so one that the user names is held against it wherever that takes about a second or less:
+
+- `Hitting`, `Overflow`: up to 25,000 states, unless they are densely linked or `within` is very
+  long; with a deadline in continuous time, up to 100.
+- `HorizonCost`, `Occupancy` at a time: steps × (moves + 1,000) below 25 million; in continuous
+  time, up to 100 states.
+- `Blocking`: up to 1,000 servers.
+- `FalseAlarm`: up to 256 cells, where `exact()` applies.
+- `Tail`: a sum of inputs of up to three laws, where `exact()` applies.
+"""
 
 import math
 

@@ -97,6 +97,12 @@ class Estimate:
         Crude sampling of a probability gets the exact binomial interval, which is one-sided if
         no sample or every sample hit. Otherwise it is Student's interval for ln(value). Without
         hits, a biased scheme bounds nothing, and the interval is all possible values.
+
+        Student's degrees of freedom are the effective sample size. A weighted 95% interval is at
+        least ±3/n wide, since an outcome that rare may be missing from samples that all agree, and
+        so a relative error is at least 1.53/n. With k samples that miss, the width is at least ±(3
+        + √k)/n. Only a scheme known to have zero variance is spared that. The interval of a
+        probability stays in [0, 1].
         """
         level = fraction("level", level)
         record = self._record

@@ -2,6 +2,8 @@
 
 SciPy's quantiles can be slow, and fail somewhere between 1e-16 and 1e-308. Its log densities
 last much longer, so the tails of these tables come from summing them.
+
+A table has 289 of SciPy's quantiles, and is checked to 1e-6 in u.
 """
 
 import math

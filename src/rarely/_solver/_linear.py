@@ -1,4 +1,14 @@
-"""A chain's linear equations, by elimination or by sweeps, whichever promises to be quicker."""
+"""A chain's linear equations, by elimination or by sweeps, whichever promises to be quicker.
+
+Strongly connected components are solved in turn. Each is ordered by nested dissection
+(breadth-first cuts, or METIS where those are poor) and eliminated without subtraction, with a
+32-bit exponent for each number. Where that does not fit or would be far slower, Gauss–Seidel sweeps
+run until a lower and an upper bound meet to 1e-9.
+
+A variance is found by elimination only, and needs one subtraction in each pivot. It is infinite
+exactly when some pivot is not positive. A pivot within 1e-13 of zero, relative to its terms, counts
+as zero.
+"""
 
 import math
 from collections.abc import Iterator

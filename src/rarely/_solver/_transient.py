@@ -1,4 +1,11 @@
-"""e^{tQ} u and its integral over time, or Pᵗ u and its sum: the choice of a method."""
+"""e^{tQ} u and its integral over time, or Pᵗ u and its sum: the choice of a method.
+
+The chain is uniformized: it moves at the ticks of a clock a little faster than its fastest state.
+Tick by tick, the work is ticks × moves, and the sum is cut where the rest is below 1e-14 of the
+answer. Squaring takes log(ticks) × states³, and less for a band matrix. Either stops early once
+bounds show that the start is forgotten, and gives the rest in closed form. An answer below about
+1e-270 is computed again with wide exponents.
+"""
 
 import math
 from collections.abc import Iterator

@@ -2,6 +2,11 @@
 
 It is a change of measure that depends on the state and on the time left. Its importance function
 is the chance of being full, from uniformization, and it has a defensive component.
+
+It draws the tick k of one lost call, and steers the link to be full just then; a tenth of the paths
+choose k without the table of odds. The likelihood ratio uses only the model and the odds actually
+drawn from, so a wrong table would show as variance, not as bias. Ticks after the start is forgotten
+count as the first such tick.
 """
 
 import math

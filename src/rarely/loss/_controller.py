@@ -100,6 +100,8 @@ class Controller:
 
         After each run of `calls` arrivals its estimates are pooled by state, and the limits move
         as they advise. It ends when a policy comes round again.
+
+        A limit moves only on at least 20,000 pairs in each state that it crosses.
         """
         limits = self.link._policy(policy)
         rng = generator(rng)

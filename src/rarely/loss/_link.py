@@ -1,4 +1,11 @@
-"""Erlang's loss system M/M/c/c, and by uniformization the moments of the calls that it loses."""
+"""Erlang's loss system M/M/c/c, and by uniformization the moments of the calls that it loses.
+
+A clock of rate Λ = λ + cμ ticks K ~ Poisson(ΛT) times, and the link moves by a matrix P at each
+tick. The mean loss is (λ/Λ) Σₖ P(K > k) Pᵏ(start, full). The terms are positive and kept in logs.
+Once the start is forgotten, to a relative 1e-10 or so, the rest of the sum is Erlang's formula, so
+a long horizon costs no more than some tens of holding times. Second moments come from the same
+recursion.
+"""
 
 import math
 from dataclasses import dataclass

@@ -143,6 +143,48 @@ class Chain:
             path: The file.
             kind: "dtmc" if it holds probabilities, "ctmc" if rates; needed where it does not say.
             labels: The label file, if it is not the one of the same name beside `path`.
+
+        The manual's page on files, ``docs/formats.md``, describes each format. A file that may hold
+        a slip is treated as follows.
+
+        In a list:
+
+        - A move that is listed twice has its entries added, with a warning.
+        - A state that no line leaves is never left, with a warning. A move to itself says that this
+          is meant.
+        - A state that no line enters, and whose name is close to another, draws a warning in chains
+          of up to 2,000 states.
+        - Names that differ only in letter case are one state, with a warning, in chains of up to
+          100,000 states. They are two if each is both entered and left, as AA, Aa and aa may be.
+        - A move that lacks a state or its number is an error, unless the row is a total or the cell
+          is merged with the one above.
+
+        In a matrix:
+
+        - A named column without a row is a state that is never left, with a warning. It is an error
+          if the column looks like a count or a misspelling.
+        - A named row without a column is an error. In a pivot it is a state that is never entered,
+          with a warning.
+        - NA and n/a are zero, with a warning.
+
+        In any table:
+
+        - Notes beside the entries that give different units, such as FIT and per hour, are refused
+          under any heading. Units that are less sure, such as those within a sentence, give a
+          warning. So does a unit in a list that is not the heading's, or that only some entries
+          have.
+        - A code page that resembles Windows-1252 is read as that, with its warning.
+        - XlsxWriter stores 0 for a formula that was never calculated, so in its workbooks a formula
+          with the result 0 is refused: recalculate and save.
+        - In the old xls, an error is read as an empty cell and a percent format cannot be seen,
+          which gives a warning where it may matter.
+
+        A truncated file shows in an archive, a workbook, a count in a header, a missing row, a
+        row's sum or the last exit rate of a DRN file. A matrix that lost whole rows under named
+        columns gives only a warning, as does an export of rates with no last line end. Three cuts
+        leave a valid file and cannot be seen: one in a label file, one within the last number of a
+        table of rates, and one between the lines of a list or Storm .tra of rates in which every
+        state keeps a move.
         """
         from rarely._files import read_chain
 

@@ -3,6 +3,11 @@
 The long run is a cycle's mean cost over its mean length (Crane and Iglehart, 1975). The mean cost
 until a target is a cycle's mean cost over its chance of entering the target (Goyal and others,
 1992). Either way a path stays short, however rare the event.
+
+The state is one that a pilot path visits often, or the start under a user's scheme. That scheme
+draws the mean that is rare, and the other is drawn crudely. In the long run it gives way to the
+model once a cycle has met the target, so that the cycle ends. The two means share `rel_error`, or
+each takes `n` samples, and the divisor's are shown as tuning.
 """
 
 import math

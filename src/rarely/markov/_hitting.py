@@ -35,6 +35,9 @@ class Hitting(ChainProblem):
     >>> ruin = Chain.explore(1, lambda k: {k + 1: 0.1, k - 1: 0.9} if 0 < k < 50 else {})
     >>> f"{Hitting(ruin, start=1, target=50).exact():.4e}"
     '1.5523e-47'
+    >>> pumps = Chain.from_rates([[0, 0.002, 0], [0.5, 0, 0.001], [0, 0, 0]])  # per hour
+    >>> f"{Hitting(pumps, start=0, target=2, time=8760).exact():.4f}"  # within a year
+    '0.0342'
     """
 
     _time: float | None = None  # only for a deadline in continuous time

@@ -2,6 +2,9 @@
 
 `_first_passages` has no clock and is the fastest. `in_steps` and `in_time` run up to a horizon,
 add up costs, and can follow a scheme that changes with the time left.
+
+A path that can no longer reach the target ends at once, and a self-loop that the scheme leaves
+alone is skipped, however long it would last.
 """
 
 import math

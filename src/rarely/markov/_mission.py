@@ -4,6 +4,9 @@ With V(x, s) the value from state x with time s left, Theorem 1's scheme moves f
 rate r(x, y) V(y, s) / V(x, s). Here V is held constant over spans in which s shrinks by a fixed
 factor. That leaves no bias, and a variance of about (the factor's logarithm)² / 12 for each jump.
 All rates are in units of the horizon.
+
+A span shrinks s by 14%, or by less if paths need many jumps. A cost on moves is paid at their mean
+rate.
 """
 
 import math

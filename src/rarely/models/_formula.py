@@ -2,6 +2,10 @@
 
 Standard errors are carried along by the delta method, and intervals by interval arithmetic. A value
 near its ceiling is found as the ceiling less its complement, with as many digits as that takes.
+
+Each result is simulated by itself. The interval holds all that the expression can be within the
+results' intervals. If the error is above `rel_error`, the results are simulated once more, at most
+five times as precisely. A constant counts to 15 figures, and arithmetic keeps 10,000 digits.
 """
 
 import math

@@ -1,4 +1,14 @@
-"""Overflow by time reversal: the network is run backwards from the top (Blanchet, 2013)."""
+"""Overflow by time reversal: the network is run backwards from the top (Blanchet, 2013).
+
+A reversed path plays Russian roulette once its chance of climbing back is below 1e-6, as judged by
+the birth–death chain with the same law of the population. This leaves the estimate unbiased, and
+makes the work independent of the capacity. It adds a few parts in a million to the second moment,
+which `relative_variance` leaves out. A single sample can be negative.
+
+With many queues, emptying is itself rare, and paths that come down to the usual population are
+thinned much harder. Where they could still return with a chance r below 1e-3, a run may hold no
+such return, so its interval is widened by 3r.
+"""
 
 import math
 from dataclasses import dataclass
@@ -28,6 +38,11 @@ class TimeReversal:
     G(k) is the sum of ∏ ρ_i^x_i over the states of population k. q is the probability that the
     time-reversed network, from a state of population N − 1 drawn in those proportions, empties
     before it reaches N. That is not rare, and the relative variance is 1/q − 1.
+
+    It grows if the most loaded queue is much slower than another, since the fast one has many
+    chances to fill the network again while the slow one drains. For ``Network([e, 1], [2 * e, 10],
+    [[0, 0], [0, 0]])`` at capacity 30 it is 1.8 at e = 1, 38 at 1e-2, 973 at 1e-4 and 24,358 at
+    1e-6.
 
     >>> from rarely import Network, Overflow
     >>> from rarely.queues import TimeReversal

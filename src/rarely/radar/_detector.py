@@ -88,6 +88,10 @@ class Detector(Portable):
         and the result is t₀ (p̂ / pfa)^(1/κ). The options are those of `estimate`, but `rel_error`
         is the multiplier's own, 0.0005 by default.
 
+        The error bar includes that of κ and the curvature of ln p. If they keep it above
+        `rel_error`, the run is repeated from the new t. `gain`, `hits` and any warnings describe
+        the estimate of p.
+
         >>> f"{Detector(16).multiplier(1e-6, rng=1):.3g}"
         '21.9'
         """

@@ -1,4 +1,15 @@
-"""The calls of a score: counted, shown, and shared among the workers if they are slow."""
+"""The calls of a score: counted, shown, and shared among the workers if they are slow.
+
+An estimate begins with a check for mixed rows: two calls of five rows, three of them the same. If
+those three's scores move by over 5% of their spread, plus the lesser of 0.1% of their size and 5%
+of their way to the threshold (for a quantile, of their spread), both calls are repeated up to nine
+times. The score is refused only if the move comes back each time. So a score usually pays 10 rows
+and a noisy one 20, which count as `tuning_samples`.
+
+There is no check for a fitted scheme that is passed back, or where `budget` leaves tuning under 100
+calls. It misses mixing that is weaker than that, that shows only within the event, or in a score
+that fails on the two other rows, whose inputs lie up to 6 normal standard deviations out.
+"""
 
 import math
 import time

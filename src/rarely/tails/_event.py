@@ -1,4 +1,9 @@
-"""The event that a margin of the score reaches the threshold, and the checks on the score."""
+"""The event that a margin of the score reaches the threshold, and the checks on the score.
+
+A search may try absurd inputs. The default scheme takes a NaN or an exception as a miss where one
+input is 3 normal standard deviations further out than the event, or where the whole point is so far
+out that a millionth of the event's probability lies beyond.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""Importance sampling from laws of the user's own: W(x) = f(x) / g(x), at the score's columns."""
+"""Importance sampling from laws of the user's own: W(x) = f(x) / g(x), at the score's columns.
+
+Laws that never draw part of the inputs' support are refused if a probe of 1,000 wide points finds
+the event there, and warned of otherwise. So are laws that hardly draw a part which the probe finds.
+"""
 
 import math
 from collections.abc import Mapping

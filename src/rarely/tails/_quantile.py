@@ -2,6 +2,10 @@
 
 The default scheme is tuned for a floor somewhat below the quantile, which is then read from the
 weighted hits above that floor.
+
+That floor is about three times as likely to be reached. Of the ties at the quantile t, a shortfall
+counts only as many as fill the tail. Where the score is flat at t, as a loss is that is nearly
+always zero, a further search looks for what lies beyond.
 """
 
 import math

@@ -2,6 +2,11 @@
 
 These are the design points and importance factors of the first-order reliability method (FORM),
 taken from the weighted hits so that they hold for curved and several regions too.
+
+A hit in two regions counts for the one that it lies deepest in. A region's point is the likeliest
+in standard normal space; where the search found none, it is the sampled hit nearest the origin.
+Correlated inputs are separated by the symmetric root of their matrix, so importance does not depend
+on their order.
 """
 
 import math

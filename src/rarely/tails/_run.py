@@ -1,4 +1,13 @@
-"""A run of the default scheme: tuning, then fresh samples, both within a budget of calls."""
+"""A run of the default scheme: tuning, then fresh samples, both within a budget of calls.
+
+Tuning is sized for the `rel_error` or `n` that is asked for. It takes at most 65% of a budget, or
+what `n` leaves. Under about 900 calls, subset simulation is too short to reach a rare event. The
+search then follows the score's slope instead, and spends the rest on scaled-sigma sampling for
+other regions. If it sees hits that it has no calls left to follow, it warns.
+
+The fitted mixture is sampled for longer if its pilot saw large weights, and for at least a fifth of
+the calls that tuning took, as far as a budget allows.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""Srinivasan's scaling and translation, and his recursion for their parameter."""
+"""Srinivasan's scaling and translation, and his recursion for their parameter.
+
+Both are refused when the moved inputs cannot reach part of the event. For a sum that is decided
+exactly, and for another score by 1,000 probes of the range left out.
+"""
 
 import math
 from collections.abc import Callable, Iterator

@@ -45,6 +45,14 @@ class Decision:
         alpha: The twist used.
         steps: The events simulated, each of which all choices share.
 
+    The `errors` are cautious in three cases, and with 100 replications one of them is usual:
+
+    - If at most 20 effective futures carry a cost, or none, they are widened by 1.5 times the
+      greatest weight over `replications`, for futures that were not seen.
+    - Under a `TwoWayTwist` a future with one more departure weighs α times as much. They are
+      widened in the same way by the greatest cost times abs(α − 1/α), if that is more.
+    - If the weights' mean, with two standard errors, is not within 0.5 of 1, they are infinite.
+
     >>> triangle = OpticalNetwork([(0, 1), (1, 2), (2, 0)], wavelengths=1, erlangs=0.5)
     >>> choices = [Lightpath((0, 1), 0), Lightpath((0, 2, 1), 0)]
     >>> controller = OpticalController(triangle, replications=2000)
@@ -109,6 +117,11 @@ class OpticalController:
         horizon: How far they look ahead, in mean holding times.
         caution: The base policy's choice stands unless another is cheaper by so many standard
             errors. With 0 the cheapest wins, which among many choices is often the luckiest.
+
+    The best α is the one with the least summed second moment of the differences between each choice
+    and the base's. `caution` uses the plain standard errors of those paired differences, and not a
+    `Decision`'s `errors`. Choices that differ only by rounding are tied: the base's stands if it is
+    among them, and otherwise the first is taken.
 
     >>> triangle = OpticalNetwork([(0, 1), (1, 2), (2, 0)], wavelengths=1, erlangs=0.5)
     >>> choices = [Lightpath((0, 2, 1), 0), Lightpath((0, 1), 0)]

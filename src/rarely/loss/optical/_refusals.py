@@ -1,6 +1,10 @@
 """A search for rare states in which a Python policy refuses calls, and which the runs may miss.
 
 The splitting steers only towards few free lightpaths, but a policy may refuse for any reason.
+
+So the network is filled 32 times, with all pairs calling alike, and after a refusal the calls that
+it does not depend on are ended. The estimate warns, and names the state, if the runs could have
+missed it and it could add two standard errors. That is a bound: the value may still be right.
 """
 
 from collections.abc import Iterator

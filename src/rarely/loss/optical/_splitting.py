@@ -4,6 +4,18 @@ One sample is a run from the empty network, with all its retrials, so samples ar
 run that climbs to a level is doubled, and the retrial is dropped when it falls below that level.
 Exactly 2ᵏ runs then stand for one at level k, whatever the levels are. The importance function is
 a sum over the pairs, each by its number of free lightpaths, and a pilot learns it.
+
+The first fifth of a run is not counted. That warm-up lasts at least 12 holding times, and is
+doubled until, halfway through it, a network that began full looks like one that began empty.
+
+The pilot learns, for each pair, the chance of having so few free lightpaths. It follows a pair
+until that blocks or is shown not to matter, and the estimate warns if it falls short. There is a
+level wherever the importance function doubles.
+
+A split run counts the share of calls that would be lost in each state, so a pair need not call for
+its losses to show. Where blocking is common there are no levels, and lost calls are counted, as
+with `Crude()`. A sample that takes the work of some 300 plain runs for each level splits no
+further. That adds no bias either, and the estimate warns.
 """
 
 import math

@@ -2,6 +2,12 @@
 
 Both are ratios over the cycles between visits to a regeneration state, which is one that is often
 visited. A model that has none gets a window of time in place of a cycle, after a burn-in.
+
+The small systems of a cycle's length see a failure that is seldom entered and takes years to
+repair. A window is taken if the model returns to no state within about 2,000 moves. Its burn-in
+lasts three correlation times of a plain path, and until the small systems are within 0.2% of their
+own long run. With clocks, cycles begin in a state in which no clock has aged, and a window begins
+after the ages have settled.
 """
 
 import math

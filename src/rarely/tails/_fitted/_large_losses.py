@@ -2,6 +2,10 @@
 
 Scaled-sigma sampling finds them. A random local search then moves each toward the mode of loss
 times density, the ideal density for a mean, which shows how much of the mean its region may hold.
+
+The search takes a few hundred points under a budget, and a few thousand at 1%. If their scores may
+hold 0.3% of the mean excess and the scheme would seldom draw them, a mixture is fitted to them too,
+up to five times. Any that remain bring a warning. `Crude()` makes no such search.
 """
 
 import math

@@ -1,7 +1,9 @@
 """The default scheme's tuning: find the event's regions, fit a mixture to them, and check it.
 
-A mixture that has lost a region is mended, or else the result carries a warning. Crude sampling
-and subset simulation take over where they are cheaper.
+A mixture has lost a region if that region's check sample would weigh far more than the usual hit.
+It is then extended, until new wide points find nothing that it lacks. Its value must also agree
+with subset simulation's own. A mixture that still fails brings a warning. Crude sampling and subset
+simulation take over where they are cheaper.
 """
 
 import math
