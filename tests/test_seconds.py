@@ -47,8 +47,8 @@ def clock(monkeypatch):
     clock = Clock()
     monkeypatch.setattr(_deadline, "monotonic", clock)
     monkeypatch.setattr("rarely.tails._calls.time.perf_counter", clock)
-    monkeypatch.setattr(_deadline._CLOCK, "_last", 0.0)
-    monkeypatch.setattr(_deadline._CLOCK, "_seconds", 0.0)
+    monkeypatch.setattr(_deadline.CLOCK, "_last", 0.0)
+    monkeypatch.setattr(_deadline.CLOCK, "_seconds", 0.0)
     return clock
 
 
@@ -133,7 +133,7 @@ def test_a_slow_score_leaves_half_of_the_time_for_samples(clock, vectorized):
     assert 30 <= clock.time < 30.5
     assert estimate.tuning_samples <= 1500 <= estimate.n + 10
     assert_agrees(estimate, stats.norm.sf(6 / 2**0.5))
-    clock.time = _deadline._CLOCK._last = 0.0
+    clock.time = _deadline.CLOCK._last = 0.0
     estimate = Quantile(inputs, 1e-5, score, vectorized=vectorized).estimate(seconds=60, rng=1)
     assert 60 <= clock.time < 61
     assert_agrees(estimate, stats.norm.isf(1e-5) * 2**0.5)

@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 _WAIT = 0.05  # seconds between pauses, while another thread works
 
-_END = ContextVar("end", default=math.inf)
+END = ContextVar("end", default=math.inf)  # by the `CLOCK`
 CUT = ContextVar("cut", default=False)  # the limit has ended some sampling of this call
 BAR: ContextVar[Any] = ContextVar("bar", default=None)  # the progress bar of tuning
 
@@ -50,13 +50,13 @@ class _Clock(event.Listener):
         self._compiling -= 1
 
 
-_CLOCK = _Clock()
-event.register("numba:compiler_lock", _CLOCK)
+CLOCK = _Clock()
+event.register("numba:compiler_lock", CLOCK)
 
 
 def time_left() -> float:
     """In seconds."""
-    return _END.get() - _CLOCK.now()
+    return END.get() - CLOCK.now()
 
 
 @contextmanager
@@ -71,15 +71,14 @@ def setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 def limited(seconds: float) -> Any:
     """A context with this limit, in place of the present one."""
-    return setting(_END, _CLOCK.now() + seconds)
+    return setting(END, CLOCK.now() + seconds)
 
 
-def progress_bar(progress: bool | None, unit: str = " samples", **options: Any) -> Any:
+def progress_bar(progress: bool | None, **options: Any) -> Any:
     """By default it shows only where someone watches, and after two seconds."""
     interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     wanted = interactive and not os.environ.get("TQDM_DISABLE")
     return tqdm(
-        unit=unit,
         unit_scale=True,
         position=0,  # over the bar of tuning, which rests meanwhile
         miniters=0,

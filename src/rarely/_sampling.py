@@ -97,7 +97,11 @@ def run(sampler: Sampler, plan: Plan, rng: np.random.Generator) -> Estimate:
     totals = (_timed_totals if is_timed else _totals)(sampler, limit, root_seed(rng), plan.workers)
     trace: Trace = []
     first_reached = math.inf
-    with closing(totals), progress_bar(plan.progress, total=plan.n) as bar, setting(BAR, None):
+    with (
+        closing(totals),
+        progress_bar(plan.progress, total=plan.n, unit=" samples") as bar,
+        setting(BAR, None),
+    ):
         for total in totals:
             note_progress(trace, total)
             _show(bar, total, plan)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rarely._deadline import pause
 from rarely._jit import Floats, Ints, kernel
 from rarely._logs import log
 from rarely._solver._clock import Clock
@@ -57,6 +58,7 @@ class Powers:
 
     def advance(self, ticks: int, watch: Ints) -> Floats:
         """Go on by `ticks`, and give the watched entries before each; if wide, in logs."""
+        pause()
         step = self._step
         seen = np.empty((ticks, len(watch)))
         self.k += ticks

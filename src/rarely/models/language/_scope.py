@@ -134,12 +134,12 @@ class Scope:
                     "(A constant of a property is given to query().)"
                 )
             with within(f"constant {name}"):  # all before any is used, since one may name another
-                self.definitions[name] = Definition(None, Token("NAME", name), expression_of(value))
-        for name, value in constants.items():
+                self.definitions[name] = Definition(
+                    kinds[name], Token("NAME", name), expression_of(value)
+                )
+        for name in constants:
             with within(f"constant {name}"):
-                term = self.term(expression_of(value))
-                self._check_constant(term, kinds[name], Token("", ""), f"the value {value!r:.40}")
-                self.terms[name] = term
+                self.term(Token("NAME", name))
 
     def warn_of_twins(self, names: Iterable[str]) -> None:
         """Warn of each of `names` that means one thing as a label, and another in an expression."""

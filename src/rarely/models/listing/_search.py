@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from rarely._deadline import pause
 from rarely._jit import Floats, Ints, internal, kernel, stream
 from rarely.models.language import Machine, Node, Op, ranges, refresh
 from rarely.models.listing._dynamics import Dynamics
@@ -90,6 +91,7 @@ def explore(
         outputs=[*keys, task.cost, task.stop, task.won, dynamics.norm],
         marginal=True,
     )
+    pause("searching for the likeliest states")
     states, log_weights = sample or (np.zeros((0, len(task.start))), np.zeros(0))
     # The start has a weight only where nothing else is known of its cell.
     log_weights = np.append(log_weights.min(initial=0) - UNSAMPLED, log_weights)

@@ -73,7 +73,7 @@ def listed(
     tally = np.array([0, 1, 0])
     done, count, work = tally.tolist()
     status = _STATES_FULL
-    with progress_bar(None if effort == 1 else False, " states", desc="listing") as bar:
+    with progress_bar(None if effort == 1 else False, unit=" states", desc="listing") as bar:
         while done < count:
             if status == _FAULT:
                 error = rules.fault(graph, packing.unpack(keys[done]).tolist())

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rarely._deadline import END
 from rarely._jit import Floats
 from rarely._summary import Batch, Summary
 from rarely.models.listing._search import Sample
@@ -78,6 +79,7 @@ class Pilots:
         self._rng = rng
         self.runs: list[Pilot] = []
         self.work = 0.0
+        self.end = math.inf  # the time limit that holds once there is a scheme to fall back on
         self.closely = True  # as in `Controls`
         # What ln of the value is at least: for sure, and also by the pilots.
         self.log_bound = self.log_least = -math.inf
@@ -145,6 +147,8 @@ class Pilots:
         )
         self.runs.append(pilot)
         self.work += spent
+        if pilot.finished and total.effective_samples > ENOUGH:
+            END.set(min(END.get(), self.end))
         if total.hits:  # with few effective samples it may have been lucky
             luck = 2 * min(total.relative_error, 1) + 2 / total.effective_samples
             self.log_least = max(self.log_least, total.value.log - luck)

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from rarely._deadline import OutOfTimeError, limited, time_left
+from rarely._deadline import CLOCK, OutOfTimeError, limited, pause, time_left
 from rarely._logfloat import LogFloat
 from rarely._problem import Crude, never
 from rarely._sampling import Sampler
@@ -90,13 +90,13 @@ class Simulation:
             if pilots := warm_pilots(tuning, projections):
                 return tuning, pilots, pilots.runs
         first = Tuner(projections, self.rel_error)
+        first.end = CLOCK.now() + time_left() / 2
         try:
-            with limited(time_left() / 2):
+            with limited(time_left()):
                 first.tune()
                 tuner = first.refined()
         except OutOfTimeError:
-            if not (first.best.total.hits and first.best.finished):
-                raise
+            pause()  # which raises again if the samples' time is gone too
             return first.tuning._replace(may_be_blind=True), first, first.runs
         return tuner.tuning, tuner, first.runs + first.others
 
