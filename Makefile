@@ -72,11 +72,10 @@ notebooks-check: $(INSTALLED)
 docs: $(INSTALLED) ## build the book into build/site, without a network
 	$(PY) docs/build.py
 
-coverage: $(INSTALLED) ## how often the 95% intervals hold the exact value, over hundreds of seeds
-	$(ONE_THREAD) $(PY) benchmarks/interval_coverage.py
-	$(ONE_THREAD) $(PY) benchmarks/model_coverage.py
+coverage: $(INSTALLED) ## how often the 95% intervals hold the exact value, into docs/coverage.md
+	$(ONE_THREAD) $(PY) benchmarks/measure_coverage.py $(ROWS)
 
-bench: $(INSTALLED) ## time against peers; they install with: pip install ".[bench]"
+bench: $(INSTALLED) ## time against peers, into docs/speed.md; they install with: pip install ".[bench]"
 	$(ONE_THREAD) $(PY) benchmarks/speed.py $(ROWS)
 
 package-check: $(INSTALLED) ## install the wheel, the sdist and the git URL elsewhere, and use them

@@ -1,29 +1,8 @@
-"""Models for the tests and the benchmarks: small ones that `exact()` checks, and large ones."""
+"""Models for the tests and the benchmarks: small ones that `exact()` checks, and like parts."""
 
-import csv
-import os
-from pathlib import Path
 from typing import Any
 
 from rarely import LogFloat, Model
-
-MODELS = Path(os.environ.get("RARELY_MODELS", Path(__file__).parents[2] / "shared/models"))
-
-
-def public_rows(*folders: str) -> list[dict[str, str]]:
-    """The path, query and answer of each model in these folders; none if they are absent."""
-    rows = []
-    for answers in (MODELS / folder / "answers.csv" for folder in folders):
-        lines = answers.read_text().splitlines() if answers.exists() else []
-        rows += [
-            row | {"path": str(answers.with_name(row["file"]))} for row in csv.DictReader(lines)
-        ]
-    return rows
-
-
-def public_problem(row: dict[str, str]) -> Any:
-    constants = dict(pair.split("=") for pair in row.get("constants", "").split(",") if pair)
-    return Model.read(row["path"], constants=constants).query(row["query"])
 
 
 def plant(count: int) -> tuple[Any, LogFloat]:
@@ -118,15 +97,15 @@ WRECK = Model(
 PROBLEMS = {
     "light tandem": tandem(0.05, 0.5, 0.45).hitting("a + b >= 40", "a + b == 0"),
     "discrete tandem": tandem(0.1, 0.5, 0.4, "dtmc").hitting("b >= 15", "a >= 50", time=60),
-    "both": TWO_GROUPS.hitting("p >= 3 and q >= 3", time=100),
-    "either": TWO_GROUPS.hitting("p == 4 or q == 5", time=100),
+    "two groups both down": TWO_GROUPS.hitting("p >= 3 and q >= 3", time=100),
+    "either of two groups down": TWO_GROUPS.hitting("p == 4 or q == 5", time=100),
     "before returning": TWO_GROUPS.hitting("p == 4", "init"),
     "long run": TWO_GROUPS.occupancy("p == 4"),
-    "instant": QUEUE.occupancy("n >= 20", time=15),
-    "interval": QUEUE.query("P=? [ F[20,30] n>=20 ]"),
-    "until": QUEUE.query("P=? [ n<25 U<=10 n=20 ]"),
-    "always": QUEUE.query("P=? [ G<=30 n<2 ]"),
-    "always, later": QUEUE.query("P=? [ G[5,30] n>0 ]"),
+    "long queue at an instant": QUEUE.occupancy("n >= 20", time=15),
+    "long queue within an interval": QUEUE.query("P=? [ F[20,30] n>=20 ]"),
+    "queue length, until": QUEUE.query("P=? [ n<25 U<=10 n=20 ]"),
+    "queue always short": QUEUE.query("P=? [ G<=30 n<2 ]"),
+    "queue never empty in an interval": QUEUE.query("P=? [ G[5,30] n>0 ]"),
     "mean time": QUEUE.query("T=? [ F n=20 ]"),
     "reward": QUEUE.query("R=? [ C<=50 ]"),
     "hidden mode": COOLING.hitting("n == 20", time=100),
@@ -135,6 +114,6 @@ PROBLEMS = {
     "hidden wear": WEAR_OUT.hitting("n == 6", time=100),
     "slow rebuilding": WRECK.occupancy("n == 0"),
     "rare penalty": WRECK.query("R=? [ C<=20 ]"),
-    "flag": ALARM.hitting("alarm", time=50),
+    "alarm at a full queue": ALARM.hitting("alarm", time=50),
     "beyond a float": Model({"n": 0}, [(True, 1, {"n": "n + 1"})]).hitting("n >= 200", time=0.5),
 }

@@ -3,10 +3,7 @@
 A missing peer raises ImportError.
 """
 
-import contextlib
 import ctypes
-import gc
-import io
 import itertools
 import math
 import shutil
@@ -78,23 +75,11 @@ def storm(problem: Overflow) -> Run:
     )
 
 
-def storm_query(path: Path, query: str) -> Run:
-    """By its default solver. Only the solve is timed: the states are listed beforehand."""
-    import stormpy
-
-    stormpy.developer.set_log_level(stormpy.developer.LogLevel.ERR)  # or it writes in the table
-    program = stormpy.parse_prism_program(path, prism_compatibility=True)
-    formulas = stormpy.parse_properties(query, context=program)
-    model = stormpy.build_model(program, formulas)
-    (start,) = model.initial_states
-    return lambda: Answer(LogFloat(stormpy.model_checking(model, formulas[0]).get_value(start)))
-
-
 def storm_listing(path: Path, constants: dict[str, int]) -> Run:
     """Reading a model and listing its states; the answer is their number."""
     import stormpy
 
-    stormpy.developer.set_log_level(stormpy.developer.LogLevel.ERR)
+    stormpy.developer.set_log_level(stormpy.developer.LogLevel.ERR)  # or it writes in the table
     text = path.read_text("latin-1")
     for name, value in constants.items():
         text = text.replace(f"const int {name};", f"const int {name} = {value};")
@@ -142,62 +127,6 @@ def ciw_link(arrival_rate: float, servers: int, horizon: float) -> Run:
         error = parts.std(ddof=1) / parts.mean() / math.sqrt(30)
         events = 2 * len(records) - len(lost)
         return Answer(LogFloat(len(lost) / (arrival_rate * horizon)), error, events)
-
-    return run
-
-
-def pyrevs_well(paths: int) -> Run:
-    """One run of TAMS on the double well. It reports no error of its own."""
-    from pyrevs.core import Snapshot
-    from pyrevs.sampler import build_sampler
-    from pyrevs_well import STEPS, SUBSTEPS, DoubleWell
-
-    try:
-        Snapshot[float, float](time=0, score=0, noise=0)
-    except TypeError as error:  # its every step fails so on Python 3.11.7, but not on 3.11.17
-        raise ImportError("pyREVS", name="a later release of Python, for pyREVS") from error
-
-    gc.freeze()  # it collects garbage after each path, and should not pay for our objects
-    seeds = itertools.count()
-    memory = "/dev/shm" if Path("/dev/shm").is_dir() else None  # for the SQLite file that it keeps
-
-    def run() -> Answer:
-        settings = f"""
-            [sampler]
-            strategy = "ams"
-            deterministic = true
-            [runtime]
-            loglevel = "ERROR"
-            [ams]
-            ntrajectories = {paths}
-            nsplititer = {100 * paths}
-            end_time = {STEPS:.1f}
-            [trajectory]
-            step_size = {SUBSTEPS:.1f}
-            targetscore = 1.0
-            [runner]
-            type = "asyncio"
-            [database]
-            archive_discarded = false
-            [model]
-            seed = {next(seeds)}
-        """
-        with (
-            tempfile.TemporaryDirectory(dir=memory) as folder,
-            contextlib.chdir(folder),
-            contextlib.redirect_stdout(io.StringIO()),  # or it writes in the table
-        ):
-            Path("input.toml").write_text(settings)
-            sampler = build_sampler(DoubleWell, [])
-            try:
-                sampler.run()
-                value = sampler.database.get_event_probability()
-            except RuntimeError as error:
-                if "stalling" not in str(error):
-                    raise
-                value = 0.0  # all the paths tie, so the method's estimate is 0
-            del sampler  # it removes its file from the current folder
-        return Answer(LogFloat(value))
 
     return run
 

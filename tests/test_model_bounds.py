@@ -6,8 +6,8 @@ import pytest
 import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from model_cases import PROBLEMS, counter, parts, public_problem, public_rows
-from support import assert_close
+from model_cases import PROBLEMS, counter, parts
+from support import assert_close, public_problem, public_rows
 
 from rarely import Model
 from rarely.models.listing import _listings
@@ -56,7 +56,9 @@ def test_any_truncation_holds_the_value(query, arrival, kind, states):
         assert_close(low, high, rel=1e-8)
 
 
-@pytest.mark.parametrize("name", ["both", "before returning", "long run", "mean time"])
+@pytest.mark.parametrize(
+    "name", ["two groups both down", "before returning", "long run", "mean time"]
+)
 def test_the_bounds_of_a_small_model_meet(name):
     for end in PROBLEMS[name].bounds():
         assert_close(end, PROBLEMS[name].exact(), rel=2e-9)

@@ -20,10 +20,8 @@ from model_cases import (
     counter,
     parts,
     plant,
-    public_problem,
-    public_rows,
 )
-from support import assert_agrees
+from support import assert_agrees, public_problem, public_rows
 
 from rarely import Crude, Hitting, Model, RarelyWarning, markov
 from rarely.cli import main
@@ -288,7 +286,10 @@ def test_public_models(row):
     assert_agrees(public_problem(row).estimate(rel_error=0.05, rng=1), row["answer"])
 
 
-@pytest.mark.parametrize("name", ["both", "long run", "mean time", "always, later", "reward"])
+@pytest.mark.parametrize(
+    "name",
+    ["two groups both down", "long run", "mean time", "queue never empty in an interval", "reward"],
+)
 def test_a_small_model_is_listed_and_needs_no_tuning(name):
     estimate = PROBLEMS[name].estimate(rng=1)
     assert estimate.relative_error < 0.01
@@ -397,7 +398,7 @@ def test_many_parts_are_a_few_events():
 
 
 def test_an_interval_is_as_wide_as_its_error_whatever_was_asked():
-    estimate = PROBLEMS["both"].estimate(RULES, rel_error=0.2, rng=1)
+    estimate = PROBLEMS["two groups both down"].estimate(RULES, rel_error=0.2, rng=1)
     low, high = estimate.interval()
     assert (high / low).log / 2 == pytest.approx(1.96 * estimate.relative_error, rel=0.01)
 
