@@ -25,6 +25,9 @@ HOMES = {
     for name in importlib.import_module(module).__all__
 }
 
+#: The manual's link to the reference, as in [`tails.Scaling(a)`](api.md).
+_TO_REFERENCE = re.compile(r"\[(`(?:[a-z]+\.)?(\w+)[^`]*`)\]\(api\.md\)")
+
 
 def public(name: str) -> Any:
     return getattr(importlib.import_module(HOMES[name]), name)
@@ -62,12 +65,23 @@ def members(cls: type) -> tuple[list[str], list[str]]:
     return own, links
 
 
+def manual_pages(name: str) -> list[str]:
+    """The pages of the manual that link to a name."""
+    return [
+        path.stem
+        for path in sorted(ROOT.glob("docs/*.md"))
+        if name in (link[2] for link in _TO_REFERENCE.finditer(path.read_text("utf-8")))
+    ]
+
+
 def page(name: str) -> str:
     """A name's page, in reStructuredText."""
     thing = public(name)
     lines = [name, "=" * len(name), "", f".. currentmodule:: {HOMES[name]}", ""]
     kind = "class" if isinstance(thing, type) else "function" if callable(thing) else "data"
     own, links = members(thing) if kind == "class" else ([], [])
+    if pages := manual_pages(name):
+        lines += [f"In the manual: {', '.join(f':doc:`{stem}`' for stem in pages)}.", ""]
     lines.append(f".. auto{kind}:: {name}")
     if own:
         lines.append(f"   :members: {', '.join(own)}")
@@ -127,7 +141,11 @@ def definition_url(module: str, name: str) -> str | None:
 
 
 def link_sources(markdown: str) -> str:
-    """Point links to `../src/`, which JupyterLab and git hosts follow, at the site's copies."""
+    """Point links to `../src/`, which JupyterLab and git hosts follow, at the site's copies.
+
+    A public name's link to `api.md` goes to that name's own page.
+    """
+    markdown = _TO_REFERENCE.sub(lambda m: f"[{m[1]}]({HOMES[m[2]]}.{m[2]}.rst)", markdown)
 
     def link(match: re.Match[str]) -> str:
         is_code, text, file = match.groups()

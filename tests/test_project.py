@@ -152,8 +152,8 @@ def test_all_figures_and_tables_of_the_papers_are_there():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
-def test_examples_in_the_manual_run(page, monkeypatch):
-    monkeypatch.chdir(ROOT)
+def test_examples_in_the_manual_run_from_any_folder(page, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     text = page.read_text("utf-8")
     for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
         assert (page.parent / target).exists(), target

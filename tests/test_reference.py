@@ -44,6 +44,14 @@ def test_a_name_links_to_its_definition(name):
     assert re.match(rf"(class |def )?{name}\b", text)
 
 
+@pytest.mark.parametrize("name", [name for name in HOMES if "compendium" not in HOMES[name]])
+def test_a_name_and_the_manual_link_to_each_other(name):
+    stem, *_ = reference.manual_pages(name)
+    assert f":doc:`{stem}`" in reference.page(name)
+    on_site = reference.link_sources((ROOT / f"docs/{stem}.md").read_text("utf-8"))
+    assert f"]({HOMES[name]}.{name}.rst)" in on_site
+
+
 def test_estimate_is_described_once():
     """Only what adds an argument to it has words of its own."""
     classes = {name: thing for name in HOMES if isinstance(thing := reference.public(name), type)}

@@ -15,3 +15,10 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: bash .ci/run
+  conda:
+    runs-on: ubuntu-latest
+    timeout-minutes: 15
+    steps:
+      - uses: actions/checkout@v4
+      - uses: mamba-org/setup-micromamba@v2
+      - run: bash .ci/conda
