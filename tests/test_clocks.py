@@ -196,3 +196,29 @@ def test_clocks_that_cannot_fire_leave_the_others_alone():
     agrees(model.hitting("a or b", time=10), -math.expm1(-1e-6))
     with pytest.warns(RarelyWarning, match="exactly zero"):
         assert model.query("T=? [ F !a ]").estimate().value == 0
+
+
+@pytest.mark.parametrize(
+    ("life", "time"),
+    [
+        (stats.geom(1e-6), 100.5),
+        (stats.poisson(20), 5.5),
+        (stats.rv_discrete(values=([10, 1000], [1e-4, 1 - 1e-4])), 40),  # on the edge of a phase
+    ],
+)
+def test_rare_atoms_are_found_beside_an_easier_way(life, time):
+    both = life.cdf(time) ** 2
+    events = [(f"not {x}", life, {x: True}) for x in "ab"]
+    events += [(True, both / 10 / time, {"a": True, "b": True})]
+    agrees(Model({"a": False, "b": False}, events).hitting("a and b", time=time), 1.1 * both)
+
+
+def test_cold_spares_that_all_wear_out_early():
+    model = Model({"used": (0, 4)}, [("used < 4", stats.gamma(10), {"used": "used + 1"})])
+    agrees(model.hitting("used == 4", time=10), stats.gamma(40).cdf(10), rel_error=0.1)
+
+
+def test_a_strict_bound_leaves_out_what_is_due_then():
+    counter = Model({"n": (0, 9)}, [(True, Fixed(1), {"n": "min(n + 1, 9)"})])
+    assert [counter.query(f"P=? [ F{b}3 n=3 ]").exact() for b in ("<", "<=")] == [0, 1]
+    assert counter.query("P=? [ G<3 n<3 ]").estimate(Crude(), n=10).hits == 10

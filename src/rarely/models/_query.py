@@ -38,6 +38,7 @@ from rarely.models.language._syntax import (
 from rarely.models.listing._task import Reward as Earns
 from rarely.models.listing._task import Task
 
+_JUST_BEFORE = 1 - 1e-8  # times a strict bound, so that a clock which is due then does not count
 _NAMED = re.compile(r'(?:\s*("[^"\n]*")\s*:)?(.*)', re.DOTALL)
 
 
@@ -231,7 +232,8 @@ def _interval(rules: Rules, scope: Scope, bound: Tree[Any] | None) -> tuple[floa
     step = not rules.continuous
     match first:
         case "<":
-            return 0, time - step if time else -1
+            earlier = time * _JUST_BEFORE if rules.clocks else time - step
+            return 0, earlier if time else -1
         case "<=":
             return 0, time
         case "=":

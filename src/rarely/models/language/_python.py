@@ -144,7 +144,7 @@ def _event(
         guard = scope.condition(expression_of(guard))
     with within(f"the rate of {rule}"):
         if isinstance(rate, Fixed) or hasattr(rate, "support"):
-            rate = _timing(f"the rate of {rule}", rate, delays)
+            rate = _timing(rate, delays)
         delay = rate if isinstance(rate, Delay) else None
         rate = TRUE if delay else scope.number(expression_of(rate))
     with within(f"the update of {rule}"):
@@ -161,11 +161,11 @@ def _event(
     return Command(rule, guard, [Branch(rule, guard, rate, update)])
 
 
-def _timing(name: str, given: Any, delays: dict[Any, Delay] | None) -> Delay | float:
+def _timing(given: Any, delays: dict[Any, Delay] | None) -> Delay | float:
     """The rate of an exponential law, and the delay of any other. Equal laws share theirs."""
     if delays is None:
         raise ValueError('a delay needs kind="ctmc", since in a dtmc every event takes one step')
-    law = None if isinstance(given, Fixed) else Law(name, given)
+    law = None if isinstance(given, Fixed) else Law("a delay", given)
     if law and law.built_in and law.family == "expon" and not law.low:
         return 1 / law.moments[0]
     key = repr(law) if law and law.built_in else given

@@ -34,7 +34,7 @@ from rarely.models.listing._dynamics import Dynamics
 from rarely.models.listing._task import Reward, Task
 
 _FEW = 4  # clocks of one law, up to which each has a variable of its own
-_FEW_LIVES = 2  # the same for those that run from the start, which all age at once
+_FEW_LIVES = 2  # the same for those that age together from the start of a mission
 _EPOCHS = np.r_[0, 4.0 ** np.arange(-9, 0), 0.5, 0.75, 1]  # of a mission; infant mortality is early
 _LEVELS = np.arange(0, 100, 0.7)  # of the cumulative hazard: each phase halves a heavy tail
 _EVEN = 3  # the level up to which the coarsest phases keep to those steps; then they grow
@@ -42,6 +42,7 @@ _BODY = 3.5  # the level by which a light-tailed law has all but ended
 _HEAVY = 1.2  # times the mean: a mean residual life that an exponential tail would not show
 _REFINEMENT = 4  # of the phases, since the error of an Erlang law falls only as one over them
 _LOOKS = 4  # in that time, at which a path's change of measure is renewed
+_PAST = 1 + 1e-6  # times an edge, so that clocks which are due on it are still in their phase
 _MIDDLES = np.arange(0.5, 8) / 8  # of a phase, for the mean time in it
 _AT_ONCE = 30  # times the other rates, for a delay of zero
 
@@ -118,19 +119,21 @@ class Phases(Dynamics):
         """The phases and moves of each law's clocks, of which the `initial` run from the start."""
         graph = self.graph
         lives = {j for j in initial if self.clocks[j].delay.law}
+        if len(lives) <= (_FEW_LIVES if end < math.inf else _FEW):
+            lives = set()
         by_law = defaultdict(list)
         for j, clock in enumerate(self.clocks):
             by_law[clock.delay].append(j)
         epochs = np.array([0, math.inf])
-        if len(lives) > _FEW_LIVES and end < math.inf:
-            epochs = end * _EPOCHS
+        if lives and end < math.inf:
+            epochs = _PAST * end * _EPOCHS
         epoch = self._phase(TRUE, epochs, 1 / np.diff(epochs))
         for delay, members in by_law.items():
             if not delay.age(_BODY):
                 rates = [graph.where(c.guard, c.branches[0].rate) for c in plain]
                 rates.append(graph.number(sum(1 / x.mean for x in by_law if x.mean) or 1))
                 self._fire(members, graph.apply(Op.MUL, graph.number(_AT_ONCE), graph.sum(rates)))
-            elif len(lives) > _FEW_LIVES and lives.intersection(members):
+            elif lives.intersection(members):
                 # Those that have fired are taken to have forgotten when, as all have in the end.
                 fired = np.maximum(-np.expm1(-delay.hazard(epochs)), end == math.inf)
                 hazards = np.diff(fired) / np.diff(epochs) + fired[:-1] / delay.mean
@@ -176,6 +179,7 @@ class Phases(Dynamics):
         """Phases for the oldest of some clocks, with the law's chances and mean times."""
         graph = self.graph
         edges, stride = _edges(delay, end, self.count)
+        edges = edges * (_PAST if delay.law else 1)
         hazards = np.append(0, delay.hazard(edges[1:]))
         inside = delay.hazard(edges[:-1, None] + np.outer(np.diff(edges), _MIDDLES))
         stays = np.diff(edges) * np.exp(hazards[:-1, None] - inside).mean(axis=1)
@@ -216,7 +220,7 @@ class Phases(Dynamics):
 def _edges(delay: Delay, end: float, count: int) -> tuple[Floats, int]:
     """The ages at which phases begin and end, and how many may pass under one change of measure."""
     if delay.law and delay.hazard(end) < 1:  # it mostly outlives the mission
-        return end * _EPOCHS, 1
+        return end * np.union1d(_EPOCHS, np.linspace(0, 1, count + 1)), 1
     body = np.linspace(0, delay.age(_BODY), count + 1)
     if np.diff(delay.age(_LEVELS[1:])).max() > _HEAVY * _LEVELS[1] * delay.mean:
         even = _EVEN * count

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rarely._jit import Floats, Ints, internal
+from rarely._jit import Bools, Floats, Ints, internal
 from rarely.models.language import SAME_TIME, Machine, assign, offsets
 from rarely.models.listing._kernels import random
 from rarely.models.listing._phases import Phases
@@ -31,6 +31,7 @@ class Clocks(NamedTuple):
     rows: Ints  # its variable of phases; its event if it is the oldest there, and if not
     guards: Ints  # registers
     earnings: Ints
+    is_random: Bools
     slack: Floats  # relative, within which times are the same; only atoms can coincide
     work: Floats  # rows for the factors on the hazards, the H that is drawn, and the oldest ages
 
@@ -54,6 +55,7 @@ def clocks_of(phases: Phases, first_event: int, registers: Ints) -> Clocks:
         phases.rows + np.array([0, first_event, first_event]),
         registers[: len(delays)],
         registers[len(delays) :],
+        np.array([bool(delay.law) for delay in delays]),
         np.array([SAME_TIME * (not delay.law or delay.law.discrete) for delay in delays]),
         np.zeros((3, len(delays) + 1)),
     )

@@ -230,7 +230,7 @@ def _race(
     for j in range(len(clocks.guards)):
         event = event_of(clocks, own, j)
         ratio = 1.0
-        if run.rates[0, event] and not clocks.slack[j]:
+        if run.rates[0, event] and clocks.is_random[j]:
             ratio = run.rates[1, event] / run.rates[0, event]
             if earns and r[clocks.earnings[j]]:
                 ratio += r[clocks.earnings[j]] * math.exp(min(-log_sum - terms, _MOST_LOG_RATIO))
