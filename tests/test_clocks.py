@@ -202,7 +202,7 @@ def test_clocks_that_cannot_fire_leave_the_others_alone():
     ("life", "time"),
     [
         (stats.geom(1e-6), 100.5),
-        (stats.poisson(20), 5.5),
+        (stats.poisson(20), 5),
         (stats.rv_discrete(values=([10, 1000], [1e-4, 1 - 1e-4])), 40),  # on the edge of a phase
     ],
 )
@@ -222,3 +222,15 @@ def test_a_strict_bound_leaves_out_what_is_due_then():
     counter = Model({"n": (0, 9)}, [(True, Fixed(1), {"n": "min(n + 1, 9)"})])
     assert [counter.query(f"P=? [ F{b}3 n=3 ]").exact() for b in ("<", "<=")] == [0, 1]
     assert counter.query("P=? [ G<3 n<3 ]").estimate(Crude(), n=10).hits == 10
+
+
+@pytest.mark.parametrize("query", ["P=? [ F<=2 found ]", "R=? [ C<=1 ]", "P=? [ F=2 found ]"])
+def test_what_only_the_last_test_finds_is_not_missed(query):
+    events = {
+        "fault": ("faults < 3", 0.01, {"faults": "faults + 1"}),
+        "test": (True, Fixed(1), {"found": "faults == 3", "faults": 0}),
+        "alarm": (True, 1e-8, {"found": True}),
+    }
+    rewards = {"finds": {"test": "faults == 3", "alarm": 1}}
+    problem = Model({"faults": (0, 3), "found": False}, events, rewards=rewards).query(query)
+    agrees(problem, problem.exact())

@@ -14,10 +14,12 @@ import scipy
 from rarely._checks import real
 from rarely._jit import Floats
 from rarely._laws._law import Law
+from rarely._logs import quiet
 
 SAME_TIME = 1e-9  # relative to a delay: times that differ by rounding alone
 SURE = 1e300  # the cumulative hazard at a law's last knot
 _DEVIATES = np.linspace(-37, 37, 2**14 + 1)  # the knots as normal quantiles, out to 1e-299
+_FIRST_VALUES = np.arange(4096)  # of a discrete law, between which those knots may be too few
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Delay:
         head_start: The age of a clock that starts at time 0.
     """
 
+    @quiet
     def __init__(self, given: Fixed | Law) -> None:
         self.law = None
         self.head_start = 0.0
@@ -64,10 +67,18 @@ class Delay:
             self.law = law = given
             if law.low < 0:
                 raise ValueError(f"{law} can be negative, and a delay cannot; truncate it at 0")
-            jumps = getattr(law.from_normal, "jumps", _DEVIATES).clip(*_DEVIATES[[0, -1]])
-            deviates = np.union1d(_DEVIATES, [jumps, np.nextafter(jumps, np.inf)] * law.discrete)
-            ages = np.fmax.accumulate(law.from_normal(deviates).clip(max=SURE))
-            hazards = -scipy.special.log_ndtr(-deviates)
+            ages = np.fmax.accumulate(law.from_normal(_DEVIATES).clip(max=SURE))
+            hazards = -scipy.special.log_ndtr(-_DEVIATES)
+            if law.discrete:  # each value, with H just before it and at it
+                first = getattr(law.generic, "xk", _FIRST_VALUES)
+                ages = np.union1d(ages, np.minimum(law.low + first - first[0], ages[-1]))
+                sides = np.column_stack([np.nextafter(ages, -np.inf), ages]).ravel()
+                ages = ages.repeat(2)
+                below = law.distribution.cdf(sides)
+                hazards = np.where(
+                    below < 0.5, -np.log1p(-below.clip(max=0.5)), -law.scipy_logsf(sides)
+                )
+                hazards = hazards.clip(max=SURE)
         self.ages = np.append(ages, ages[-1])
         self.hazards = np.append(hazards, SURE)
         middles = (hazards + np.append(0, hazards[:-1])) / 2

@@ -23,6 +23,7 @@ class Dynamics:
     """The steps of each part of each action."""
 
     is_fresh = TRUE  # where the future depends on the state alone
+    longest_atom = 0.0  # the greatest mean of a delay that can be due at a given time
 
     def __init__(self, rules: Rules, graph: Graph) -> None:
         self.rules = rules

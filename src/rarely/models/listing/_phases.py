@@ -64,6 +64,8 @@ class Phases(Dynamics):
         self.count = count
         self.graph = graph = graph.branch()
         self.clocks = clocks = rules.clocks
+        atoms = [c.delay.mean for c in clocks if not c.delay.law or c.delay.law.discrete]
+        self.longest_atom = max(atoms, default=0)
         self.edges: list[Floats] = []
         self.strides: list[int] = []
         self.rows = np.zeros((len(clocks), 3), int)

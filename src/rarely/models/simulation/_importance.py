@@ -16,12 +16,14 @@ import numpy as np
 from rarely._jit import Floats, Ints, internal, kernel
 from rarely._logs import log_sum
 from rarely._solver._backward import NEGLIGIBLE
+from rarely.models.listing._dynamics import Dynamics
 from rarely.models.listing._kernels import slot_of, table_size
 from rarely.models.listing._small_system import SmallSystem, joined
 
 LEVEL_KNOTS = 8  # of a learnt term along the distance
 _FALL = 2.0  # of ln F over a span at whose end F is 0; in continuous time it falls as a power
 _FALL_IN_STEPS = 8.0  # where it drops at once
+_GRACE = 0.25  # of a delay with atoms: the time before the end, from which γ̂ falls no more
 _SPANS = 32  # of even length; more are added near a deadline, where the value changes fast
 _MOST_VALUES = 1_000_000  # cells × spans, where more spans help
 _LAST_JUMPS = 0.05  # from the fastest cell in the last span, so that it is seldom left
@@ -43,16 +45,21 @@ class Importance(NamedTuple):
     levels: Floats = keys  # by row of the first feature, the distance, its place among the knots
 
 
-def solved(systems: Sequence[SmallSystem], continuous: bool) -> Importance | None:
+def solved(systems: Sequence[SmallSystem], dynamics: Dynamics) -> Importance | None:
     """The sum of the systems' values; None if they see no way from the start to earn anything."""
     system = joined(systems).reflected()
     if not system.is_affordable:
         return None
-    times = _time_grid(system, continuous)
+    times = _time_grid(system, dynamics.rules.continuous)
     logs = system.log_values(times)
     start = log_sum(logs[system.starts, 0])
     if start == -math.inf:
         return None
+    if dynamics.longest_atom and times[-1] < math.inf:
+        # A stand-in's chance to fire fades at the end, when a clock may be just due.
+        grace = _GRACE * min(dynamics.longest_atom, times[-1] - system.task.begin)
+        last = times.searchsorted(times[-1] - grace) - 1
+        logs[:, last:] = np.maximum(logs[:, last:], logs[:, [last]])
     # A small system may be wrong, so it rules nothing out.
     fall = _FALL if system.continuous else _FALL_IN_STEPS
     for earlier, later in pairwise(logs.T):

@@ -234,7 +234,8 @@ def _race(
             ratio = run.rates[1, event] / run.rates[0, event]
             if earns and r[clocks.earnings[j]]:
                 ratio += r[clocks.earnings[j]] * math.exp(min(-log_sum - terms, _MOST_LOG_RATIO))
-        if ratio > 1:  # where the stand-in is blind to a high hazard, keep to its pace
+        # Where the stand-in is blind to a high hazard, keep to its pace. Atoms have none.
+        if ratio > 1 and not clocks.slack[j]:
             hazard = mean_hazard(clocks, own, j, min(1 / run.of_actions[1, 0], later - path[TIME]))
             ratio = max(ratio * min(run.rates[0, event] / hazard, 1.0), 1.0)
         clocks.work[0, j] = defensive + (1 - defensive) * ratio

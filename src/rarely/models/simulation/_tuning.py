@@ -163,7 +163,7 @@ class Tuner(Pilots):
 
     def _try(self, systems: list[SmallSystem]) -> Pilot | None:
         """A pilot with the systems' values for an importance function, if they give one."""
-        importance = solved(systems, self._dynamics.rules.continuous)
+        importance = solved(systems, self._dynamics)
         origins = [system.origin for system in systems]
         return importance and self.run(
             Walker(self._dynamics, self._task, importance, (), origins), _PILOT_WORK

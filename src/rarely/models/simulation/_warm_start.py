@@ -43,7 +43,7 @@ class Tuning(NamedTuple):
             systems.append(system.ending(ending))
         if self.sees_all and not all(system.fits() for system in systems):
             return None
-        importance = solved(systems, dynamics.rules.continuous)
+        importance = solved(systems, dynamics)
         if not importance:
             return None
         learnt = {name: getattr(old.importance, name) for name in ("terms", "rows", "levels")}
