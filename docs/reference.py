@@ -143,8 +143,10 @@ def definition_url(module: str, name: str) -> str | None:
 def link_sources(markdown: str) -> str:
     """Point links to `../src/`, which JupyterLab and git hosts follow, at the site's copies.
 
-    A public name's link to `api.md` goes to that name's own page.
+    A public name's link to `api.md` goes to that name's own page. The site has no benchmarks, so a
+    link to one becomes its path.
     """
+    markdown = re.sub(r"\[([^]]+)\]\(\.\./(benchmarks/[\w.]+)\)", r"\1 (`\2`)", markdown)
     markdown = _TO_REFERENCE.sub(lambda m: f"[{m[1]}]({HOMES[m[2]]}.{m[2]}.rst)", markdown)
 
     def link(match: re.Match[str]) -> str:

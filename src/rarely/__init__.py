@@ -1,4 +1,7 @@
-"""Rare-event simulation by importance sampling, checked against exact answers."""
+"""Rare-event simulation by importance sampling, checked against exact answers.
+
+The manual is in the project's `docs` folder, and begins with `choosing.md`.
+"""
 
 import sys
 from importlib import import_module

@@ -118,7 +118,7 @@ class Overflow(Problem):
             return self._hitting.exact()
 
     def optimal_scheme(self) -> Chain | TimedScheme:
-        """The zero-variance scheme. With `within` it depends on time: Wei and Qi's VM."""
+        """The zero-variance scheme. With `within`, Wei and Qi's variance minimization (VM)."""
         with self._listing():
             return self._hitting.optimal_scheme()
 

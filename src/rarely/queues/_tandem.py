@@ -13,10 +13,10 @@ from rarely.queues._states import States, index
 
 @dataclass(frozen=True)
 class ParekhWalrand:
-    """PW: exchange the arrival rate with the smallest service rate, the last one if several tie.
+    """Parekh and Walrand's scheme (PW): exchange the arrival rate with the smallest service rate.
 
-    It is for tandems of any length. Its variance can be huge or infinite while its samples look
-    calm: see `relative_variance`.
+    It is for tandems of any length; of several smallest rates it takes the last. Its variance can
+    be huge or infinite while its samples look calm: see `relative_variance`.
 
     >>> from rarely import Network, Overflow
     >>> from rarely.queues import ParekhWalrand
@@ -37,9 +37,9 @@ class ParekhWalrand:
 
 @dataclass(frozen=True)
 class Projection:
-    """SOIS: each state borrows the optimal probabilities of a like state of a small system.
+    """Wei and Qi's sub-optimal importance sampling (SOIS), for two queues in tandem.
 
-    It is for two queues in tandem.
+    Each state borrows the optimal probabilities of a like state of a small system.
 
     Args:
         small: The small system's capacity.
