@@ -1,8 +1,10 @@
 """Build the site into `build/site`, from the README, the manual, the notebooks and the figures."""
 
+import re
 import shutil
 import sys
 from pathlib import Path
+from typing import Any
 
 import nbformat
 import reference
@@ -38,6 +40,21 @@ def book(notebooks: list[Path]) -> dict[str, list[str]]:
     }
 
 
+def label(cell: Any) -> str:
+    """The comment with which a folded cell opens."""
+    return cell.source.partition("\n")[0].removeprefix("# ")
+
+
+def draws(cell: Any) -> bool:
+    return any("image/png" in output.get("data", {}) for output in cell.get("outputs", ()))
+
+
+def alt_text(cell: Any) -> str:
+    """What a cell's figure shows: its label, from the colon on."""
+    text = label(cell).partition(": ")[2]
+    return text[:1].upper() + text[1:]
+
+
 def gallery(notebooks: list[Path]) -> str:
     """Every figure, under the notebook whose name its folder has."""
     lines = ["# Gallery"]
@@ -48,14 +65,25 @@ def gallery(notebooks: list[Path]) -> str:
             folders.remove(name)
             lines.append(f"## {PAPERS.get(name, name.replace('-', ' ').capitalize())}")
             lines.append(f"From [](notebooks/{notebook.name}).")
+        cells = list(filter(draws, nbformat.read(notebook, 4).cells))
         for path in sorted(ROOT.glob(f"figures/{name}/*.png")):
+            (cell,) = (cell for cell in cells if re.search(rf'\(\s*"{path.stem}",', cell.source))
             title = path.stem.replace("fig", "Figure ").replace("-", " ").capitalize()
             figure = path.relative_to(ROOT)
             lines.append(f"**{title}** ([PDF]({figure.with_suffix('.pdf').as_posix()}))")
-            lines.append(f"![{title}]({figure.as_posix()})")
+            lines.append(f"![{alt_text(cell)}]({figure.as_posix()})")
     if folders:
         sys.exit(f"no notebook is named after figures/{folders.pop()}")
     return "\n\n".join(lines)
+
+
+def link_sections(markdown: str) -> str:
+    """Turn links to a notebook's sections from JupyterLab's spelling into the site's."""
+
+    def slug(match: re.Match[str]) -> str:
+        return re.sub(r"[^\w-]", "", match[0].lower())
+
+    return re.sub(r"(?<=\.ipynb#)[^)]+", slug, markdown)
 
 
 def publish(notebook: Path, page: Path) -> None:
@@ -63,11 +91,17 @@ def publish(notebook: Path, page: Path) -> None:
     content = nbformat.read(notebook, 4)
     for cell in content.cells:
         if cell.cell_type == "markdown":
-            cell.source = reference.link_sources(cell.source)
+            cell.source = link_sections(reference.link_sources(cell.source))
         elif "jupyter" in cell.metadata:
-            comment, _, cell.source = cell.source.partition("\n")
-            label = comment.removeprefix("# ")
-            cell.metadata.mystnb = {"code_prompt_show": label, "code_prompt_hide": label}
+            cell.metadata.mystnb = {
+                "code_prompt_show": label(cell),
+                "code_prompt_hide": label(cell),
+                "image": {"alt": alt_text(cell)},
+            }
+            cell.source = cell.source.partition("\n")[2]
+            for data in (output.get("data", {}) for output in cell.outputs):
+                if "text/markdown" in data:
+                    data["text/markdown"] = link_sections(data["text/markdown"])
     page.parent.mkdir(parents=True, exist_ok=True)
     nbformat.write(content, page)
 

@@ -6,10 +6,13 @@ import re
 from operator import attrgetter
 from pathlib import Path
 
+import conf
 import nbformat
+import pandas as pd
 import pytest
 from nbformat.v4 import new_code_cell, new_notebook
 
+import build
 from rarely.compendium._runner import FOLDS, _timeless
 
 ROOT = Path(__file__).parents[1]
@@ -84,3 +87,64 @@ def test_a_paper_links_to_functions_that_exist_and_ends_with_solved_exercises(nu
     assert len(solutions) >= 2
     assert solutions[-1] is cells[-1]
     assert all(cell.outputs for cell in solutions)
+
+
+def texts(notebook):
+    """A notebook's prose, written or computed."""
+    for cell in notebook.cells:
+        if cell.cell_type == "markdown":
+            yield cell.source
+        for output in cell.get("outputs", ()):
+            yield output.get("data", {}).get("text/markdown", "")
+
+
+@pytest.fixture(params=NOTEBOOKS, ids=lambda path: path.stem)
+def notebook(request):
+    return nbformat.read(request.param, 4)
+
+
+def test_comments_cite_only_equations_that_are_shown(notebook):
+    tags = re.findall(r"\\tag\{(.*?)\}", "\n".join(texts(notebook)))
+    code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
+    cited = re.findall(r" \((\d+)\)", " ".join(re.findall(r"#( .*)", code)))
+    assert set(cited) <= set(", ".join(tags).split(", "))
+
+
+def test_a_notebook_spells_out_its_abbreviations(notebook):
+    text = " ".join(" ".join(texts(notebook)).split())
+    for short, long in [
+        ("PW", "Parekh and Walrand"),
+        ("VM", "variance minimisation"),
+        ("SOIS", "sub-optimal importance sampling"),
+    ]:
+        if short in text:
+            assert long in text[: text.index(short) + 200], short
+
+
+def test_each_figure_has_an_alt_text(notebook):
+    for cell in filter(build.draws, notebook.cells):
+        assert len(build.alt_text(cell).split()) >= 8, build.label(cell)
+
+
+def test_the_gallery_describes_each_figure():
+    described = set(re.findall(r"!\[(.+)\]", build.gallery(NOTEBOOKS)))
+    assert len(described) == len(list(ROOT.glob("figures/*/*.png")))
+
+
+def test_each_row_of_the_ledger_links_to_a_section():
+    text = "\n".join(texts(nbformat.read(ROOT / "notebooks/11-ledger.ipynb", 4)))
+    links = re.findall(r"^\| \[(.+)\]\((.+\.ipynb)#(.+?)\) \|", text, re.MULTILINE)
+    claims = pd.read_csv(ROOT / "data/results/claims.csv")
+    assert sorted(claim for claim, _, _ in links) == sorted(claims.claim)
+    for _, file, section in links:
+        prose = "\n".join(texts(nbformat.read(ROOT / "notebooks" / file, 4)))
+        headings = re.findall(r"^#+ (.+)", prose, re.MULTILINE)
+        assert section in [heading.replace(" ", "-") for heading in headings]  # as in JupyterLab
+    assert build.link_sections("[A](a.ipynb#It's-so:-1)") == "[A](a.ipynb#its-so-1)"
+
+
+@pytest.mark.parametrize("number", ["1.605e-27", "3.5e+10", "2.7e-07 ± 2.4%", "0.5 ± 0.01"])
+def test_a_number_stays_on_one_line(number):
+    assert conf.unbroken(f"<td>{number}</td>") == f'<td><span class="number">{number}</span></td>'
+    for html in (f'<img alt="{number}">', f'<span class="math">{number}</span>', "<p>1,024</p>"):
+        assert conf.unbroken(html) == html

@@ -87,6 +87,19 @@ def test_a_named_scheme_is_held_against_its_true_variance(problem, scheme):
     )
 
 
+def test_huge_and_round_errors_are_readable():
+    with pytest.warns(RarelyWarning, match=r"is 1\.1e\+44%, not the 100% that"):
+        Tail(stats.norm(), 20).estimate(tails.Translation(40), n=10_000, rng=1)
+
+
+def test_a_heavy_sample_is_no_proof_of_an_infinite_variance():
+    problem, scheme = Tail(stats.norm(), 3), tails.Translation(6)
+    assert problem.relative_variance(scheme) < math.inf
+    with pytest.warns(RarelyWarning, match="Pareto tail index") as caught:
+        problem.estimate(scheme, n=10_000, rng=1)
+    assert "infinite" not in str(caught[0].message)
+
+
 def test_the_papers_stopping_rule_is_checked_too():
     with pytest.warns(RarelyWarning, match="true relative error"):
         queues.three_seed_estimate(TABLE_1, queues.ParekhWalrand(), every=2000, rng=1)

@@ -18,6 +18,7 @@ import math
 
 import numpy as np
 
+from rarely._estimate import _percent
 from rarely._logfloat import LogFloat
 from rarely._summary import Summary
 
@@ -52,8 +53,8 @@ def uneven_weights(summary: Summary) -> str | None:
     beyond_noise = _HEAVY * (1 + _NOISE / math.sqrt(_tail_size(summary)))  # Hill's error is k/√size
     if index > beyond_noise and _few_carry_variance(summary):
         return (
-            f"A few weights carry the estimate's variance (Pareto tail index {index:.2f}; "
-            f"from {_HEAVY} on, the true variance is infinite), {effect}"
+            f"A few weights carry the estimate's variance (those drawn have a Pareto tail index "
+            f"of {index:.2f}, and below {_HEAVY} is safe), {effect}"
         )
     return None
 
@@ -66,11 +67,10 @@ def understated(summary: Summary, relative_variance: float | LogFloat | None) ->
     reported = summary.cautious_error
     if not true > _SEVERAL * reported:
         return None
-    digits = ",.0f" if 1 < true < 1e4 else ".3g"
-    size = "infinite" if true == math.inf else f"{100 * true:{digits}}%"
+    size = "infinite" if true == math.inf else _percent(true, digits=3)
     return (
         f"The true relative error of {summary.n:,} samples under this scheme is {size}, not the "
-        f"{100 * reported:.2g}% that they report: large weights are drawn too rarely to show, so "
+        f"{_percent(reported)} that they report: large weights are drawn too rarely to show, so "
         "the value may be too low."
     )
 

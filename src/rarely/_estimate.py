@@ -45,7 +45,7 @@ class Estimate:
         hits: How many of them were not zero.
         gain: How many crude samples one of these is worth, as estimated from the sample.
         effective_samples: (Σw)² / Σw² over the weights w.
-        tail_index: The Pareto index of the largest weights; from 0.5 the variance is infinite.
+        tail_index: The Pareto index of the largest weights drawn; below 0.5 is safe.
         steps: The work, as moves simulated or random inputs drawn, tuning included.
         tuning_samples: Samples spent on choosing the scheme; they are not part of `n`.
         warnings: Sentences that say why the result may mislead. Empty if all is well.
@@ -217,11 +217,12 @@ def transformed(
     )
 
 
-def _percent(error: float) -> str:
-    """A relative error as text; what is only rounding shows as 0%."""
+def _percent(error: float | LogFloat, digits: int = 2) -> str:
+    """A relative error as text, with an exponent only if it is tiny or huge; rounding is 0%."""
     if error < _ROUNDING:
         return "0%"
-    return f"{100 * error:.2g}%" if error < 0.1 else f"{error:.0%}"
+    is_whole = 10 ** (digits - 3) <= error < 1e4
+    return f"{error:,.0%}" if is_whole else f"{100 * error:.{digits}g}%"
 
 
 def _clopper_pearson(hits: int, n: int, level: float) -> tuple[LogFloat, LogFloat]:

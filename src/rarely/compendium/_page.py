@@ -90,7 +90,7 @@ class Page:
         picture = self._path("figures", f"{name}.png")
         figure.savefig(picture, metadata={"Software": None})
         plt.close(figure)
-        display(Image(picture.read_bytes(), width=round(100 * figure.get_figwidth())))
+        display(Image(picture, width=round(100 * figure.get_figwidth())))
         if data is not None:
             self.save(name, data)
 
@@ -164,9 +164,8 @@ def _as_text(data: Any, digits: int) -> pd.DataFrame:
     """A table with its real numbers rounded, and nothing where one is missing."""
 
     def cell(value: Any) -> str:
-        if value is None or value is pd.NA or value != value:
-            return ""
         is_real = isinstance(value, Real | Estimate) and not isinstance(value, Integral)
         return f"{value:.{digits}g}" if is_real else str(value)
 
-    return pd.DataFrame(data, dtype=object).map(cell)
+    frame = pd.DataFrame(data, dtype=object)
+    return frame.map(cell).mask(frame.isna(), "")

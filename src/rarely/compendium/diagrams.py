@@ -1,7 +1,6 @@
 """Drawings of queues and their states, for the notebooks."""
 
 from collections.abc import Sequence
-from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -18,16 +17,14 @@ from rarely.queues import Projection
 _CYCLES = 5  # more would crowd the figure
 
 
-def cycles(chain: Chain, *, rng: Any = None) -> tuple[Any, pd.DataFrame]:
+def cycles(chain: Chain, *, rng: np.random.Generator) -> tuple[Any, pd.DataFrame]:
     """The last few busy cycles of a network's chain, up to an overflow; and their populations."""
-    rng = np.random.default_rng(rng)
     empty = chain.states[0]
-    moves = cache(chain.moves)
     path: list[Any] = [empty]
     while path[-1] != "overflow" or path.count(empty) < 3:
         if path[-1] == "overflow":  # too soon to show both kinds of cycle
             path = [empty]
-        options = moves(path[-1])
+        options = chain.moves(path[-1])
         path.append(list(options)[rng.choice(len(options), p=list(options.values()))])
     population = np.array([*map(sum, path[:-1]), sum(path[-2]) + 1])
     starts = np.flatnonzero(population == 0)[-_CYCLES:]
