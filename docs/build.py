@@ -22,6 +22,8 @@ PAPERS = {
     "wei-qi": "Wei and Qi",
     "hyytia-virtamo": "Hyytiä and Virtamo",
 }
+#: A figure's name, as given to `page.figure` or to a notebook's own function that calls it.
+DRAWING = r'(?:page\.figure|\n\w+)\(\s*"([\w-]+)",'
 
 
 def contents(caption: str, pages: list[str]) -> str:
@@ -65,13 +67,16 @@ def gallery(notebooks: list[Path]) -> str:
             folders.remove(name)
             lines.append(f"## {PAPERS.get(name, name.replace('-', ' ').capitalize())}")
             lines.append(f"From [](notebooks/{notebook.name}).")
-        cells = list(filter(draws, nbformat.read(notebook, 4).cells))
+        described = {
+            stem: alt_text(cell)
+            for cell in filter(draws, nbformat.read(notebook, 4).cells)
+            for stem in re.findall(DRAWING, cell.source)
+        }
         for path in sorted(ROOT.glob(f"figures/{name}/*.png")):
-            (cell,) = (cell for cell in cells if re.search(rf'\(\s*"{path.stem}",', cell.source))
             title = path.stem.replace("fig", "Figure ").replace("-", " ").capitalize()
             figure = path.relative_to(ROOT)
             lines.append(f"**{title}** ([PDF]({figure.with_suffix('.pdf').as_posix()}))")
-            lines.append(f"![{alt_text(cell)}]({figure.as_posix()})")
+            lines.append(f"![{described.get(path.stem, title)}]({figure.as_posix()})")
     if folders:
         sys.exit(f"no notebook is named after figures/{folders.pop()}")
     return "\n\n".join(lines)

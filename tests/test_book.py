@@ -129,6 +129,7 @@ def test_each_figure_has_an_alt_text(notebook):
 def test_the_gallery_describes_each_figure():
     described = set(re.findall(r"!\[(.+)\]", build.gallery(NOTEBOOKS)))
     assert len(described) == len(list(ROOT.glob("figures/*/*.png")))
+    assert min(len(text.split()) for text in described) >= 8
 
 
 def test_each_row_of_the_ledger_links_to_a_section():

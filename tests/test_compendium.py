@@ -16,7 +16,7 @@ from nbformat.v4 import new_code_cell, new_notebook
 from rarely._logs import log
 from rarely.compendium._ledger import verdict
 from rarely.compendium._reproduce import reproduce
-from rarely.compendium._runner import parse_parameters
+from rarely.compendium._runner import parse_parameters, run_notebook
 from rarely.markov import _passage
 
 ROOT = Path(__file__).parents[1]
@@ -121,6 +121,20 @@ def test_a_stale_output_is_caught(shown, status, tmp_path):
     nbformat.write(notebook, path)
     nbval = [sys.executable, "-m", "pytest", "--nbval", "--nbval-current-env", path]
     assert subprocess.run(nbval, cwd=tmp_path, capture_output=True).returncode == status
+
+
+def test_a_progress_bar_leaves_no_red_box(tmp_path):
+    """JupyterLab paints whatever a cell wrote to stderr red, even after it was wiped."""
+    slow = (
+        "import os, time\nfrom rarely._deadline import progress_bar\n"
+        "del os.environ['TQDM_DISABLE']\n"
+        "with progress_bar(None) as bar:\n    time.sleep(2.1)\n    bar.update()"
+    )
+    executed = tmp_path / "executed.ipynb"
+    run_notebook(write_notebook(tmp_path / "a.ipynb", slow), tmp_path, executed)
+    outputs = nbformat.read(executed, 4).cells[1].outputs
+    assert {output.name for output in outputs} == {"stdout"}
+    assert "samples" in outputs[0].text
 
 
 def test_a_changed_or_missing_result_is_caught(tmp_path):

@@ -76,9 +76,11 @@ def limited(seconds: float) -> Any:
 
 def progress_bar(progress: bool | None, **options: Any) -> Any:
     """By default it shows only where someone watches, and after two seconds."""
-    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    in_notebook = "ipykernel" in type(sys.stderr).__module__
+    interactive = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
     wanted = interactive and not os.environ.get("TQDM_DISABLE")
     return tqdm(
+        file=sys.stdout if in_notebook else None,  # there, a wiped stderr leaves an empty red box
         unit_scale=True,
         position=0,  # over the bar of tuning, which rests meanwhile
         miniters=0,
