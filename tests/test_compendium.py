@@ -134,7 +134,7 @@ def test_a_progress_bar_leaves_no_red_box(tmp_path):
     run_notebook(write_notebook(tmp_path / "a.ipynb", slow), tmp_path, executed)
     outputs = nbformat.read(executed, 4).cells[1].outputs
     assert {output.name for output in outputs} == {"stdout"}
-    assert "samples" in outputs[0].text
+    assert "1.00" in outputs[0].text  # the bar was drawn
 
 
 def test_a_changed_or_missing_result_is_caught(tmp_path):
