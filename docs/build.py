@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 SOURCE, SITE = ROOT / "build/site-source", ROOT / "build/site"
 MANUAL = (
     "install reproducing choosing error-bars tails simulators radar chains missions models "
-    "large-models delays queues loss wavelengths formats command-line speed coverage"
+    "large-models delays explain queues loss wavelengths formats command-line speed coverage"
 )
 PAPERS = {
     "srinivasan": "Srinivasan",

@@ -1,6 +1,7 @@
 """The picture behind `Estimate.plot`. Imported on first use, since it needs matplotlib."""
 
 import math
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from rarely._summary import Summary
 
 _BLUE = "#0072B2"
 _GREY = "#555555"
+_WAY = 60  # characters
 _MOST_LINES = 10  # of levels
 
 
@@ -33,6 +35,22 @@ def plot_shares(*panels: tuple[str, str, list[tuple[str, float]]]) -> Any:
         axes.bar_label(drawn, fmt="{:.1%}", padding=3)
         axes.set_yticks(range(len(bars)), [name for name, _ in bars])
         axes.set(title=title, xlabel=label, xlim=(0, 1.15), ylim=(max(len(bars), 4) - 0.4, -0.6))
+    return figure
+
+
+def plot_explanation(rows: list[Any], ways: list[tuple[str, float]]) -> Any:
+    """Bars for each (name, sensitivity, error), and for each (way, share)."""
+    figure, (left, right) = _panels(2)
+    names, slopes, errors = zip(*rows, strict=True)
+    left.barh(range(len(rows)), slopes, xerr=1.96 * np.array(errors), color=_BLUE, ecolor=_GREY)
+    left.set_yticks(range(len(rows)), map(str, names))
+    left.set(title="Sensitivity", xlabel="d ln(value) / d ln(rate)")
+    for i, (way, share) in enumerate(ways):
+        right.barh(i, share, color=_BLUE, alpha=0.3)
+        right.text(0.01, i, f"{share:.1%}  {shorten(way, _WAY)}", va="center", size="small")
+    right.set(title="Likeliest ways", xlabel="share of the value", xlim=(0, 1), yticks=[])
+    for axes, bars in (left, rows), (right, ways):
+        axes.set_ylim(max(len(bars), 4) - 0.4, -0.6)
     return figure
 
 

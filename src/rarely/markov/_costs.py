@@ -22,6 +22,11 @@ def log_costs(chain: Chain, cost: Any) -> Floats:
     return moves.state_logs("cost", cost, np.ones(moves.size, dtype=bool))
 
 
+def log_paid(chain: Chain, cost: Any) -> Any:
+    """ln of what each move pays."""
+    return _move_logs(Moves(chain), cost) if is_on_moves(chain, cost) else -np.inf
+
+
 def is_on_moves(chain: Chain, cost: Any) -> bool:
     """Whether `cost` maps pairs of states. A pair that is itself a state's name is that state."""
     if not isinstance(cost, Mapping) or not (cost or type(cost) is dict):

@@ -6,7 +6,7 @@ from typing import Any
 
 from rarely._checks import choice, instance, whole
 from rarely.markov._chain import Chain
-from rarely.markov._costs import checked_time, is_on_moves, log_costs
+from rarely.markov._costs import checked_time, is_on_moves, log_costs, log_paid
 from rarely.markov._problem import ChainProblem, method_for
 from rarely.markov._task import Reward, Task
 
@@ -76,6 +76,7 @@ class HorizonCost(Horizon):
             raise ValueError('kind="product" needs steps, not time')
         self._chain = chain
         task = Task(chain._one("start", start), Reward.RUNNING, log_costs(chain, cost))
+        self._log_paid = log_paid(chain, cost)
         if time is None:
             self._task = task._replace(reward=Reward[kind.upper()], end=whole("steps", steps))
         else:

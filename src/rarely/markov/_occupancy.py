@@ -8,7 +8,7 @@ from rarely._arguments import is_boolean
 from rarely._checks import instance
 from rarely._logs import log
 from rarely.markov._chain import Chain
-from rarely.markov._costs import checked_target, checked_time, log_costs
+from rarely.markov._costs import checked_target, checked_time, log_costs, log_paid
 from rarely.markov._horizon_cost import Horizon
 from rarely.markov._task import Reward, Task
 
@@ -54,6 +54,7 @@ class Occupancy(Horizon):
         start = chain._one("start", start)
         time = checked_time(chain, time)
         log_cost = log(checked_target(chain, target)) if cost is None else log_costs(chain, cost)
+        self._log_paid = log_paid(chain, cost)
         self._task = Task(start, Reward.FINAL, log_cost, end=time)
 
     def __repr__(self) -> str:

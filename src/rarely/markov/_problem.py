@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from rarely._estimate import Estimate
+from rarely._explanation import Explanation
 from rarely._logfloat import LogFloat
-from rarely._options import Plan
+from rarely._options import Plan, planned, with_options
 from rarely._problem import Problem
 from rarely._sampling import Sampler
 from rarely.markov._chain import Chain
@@ -16,6 +17,7 @@ from rarely.markov._cycles import LongRun, MeanCost
 from rarely.markov._method import Method
 from rarely.markov._mission import Mission
 from rarely.markov._passage import Passage
+from rarely.markov._sensitivity import explained
 from rarely.markov._steps import Steps
 from rarely.markov._task import Reward, Task
 
@@ -36,6 +38,8 @@ def method_for(chain: Chain, task: Task, *, in_jumps: bool = False) -> Method:
 class ChainProblem(Problem):
     """A public problem: it reads the user's arguments, and leaves the rest to a method."""
 
+    _log_paid: Any = -math.inf  # by move, ln of its cost
+
     @property
     @abstractmethod
     def _method(self) -> Any:
@@ -55,6 +59,14 @@ class ChainProblem(Problem):
         little variance.
         """
         return self._method.optimal_scheme()
+
+    @with_options
+    def explain(self, **options: Any) -> Explanation:
+        """The exact sensitivity of the value to each move, and the likeliest ways to it.
+
+        A move is named by its two states. Of the options only `rng` matters, for the ways.
+        """
+        return explained(self._method, self._log_paid, planned(**options)[1])._announced()
 
     def relative_variance(self, scheme: Any) -> float | LogFloat:
         return self._method.relative_variance(scheme)

@@ -22,9 +22,11 @@ import numpy as np
 from rarely._checks import warn
 from rarely._deadline import CUT, OutOfTimeError, limited, time_left
 from rarely._estimate import Estimate, _percent
+from rarely._explanation import Explanation, checked_value, combined
 from rarely._logfloat import LogFloat
-from rarely._options import Plan
+from rarely._options import Plan, planned, with_options
 from rarely._problem import Problem
+from rarely.models._explain import STEP
 from rarely.models._question import Question
 from rarely.models.language import FALSE, Graph, Node, Op, ranges
 from rarely.models.language._analysis import intervals
@@ -171,6 +173,38 @@ class Formula(Problem):
         """(low, high), from the bounds of its parts. True counts as 1, and false as 0."""
         box = {node: question.bounds() for node, question in self._questions.items()}
         return _spans(self._graph, [self._root], box)[0]
+
+    @with_options
+    def explain(self, *, scheme: Any = None, **options: Any) -> Explanation:
+        """As a question's, by the chain rule. The ways are those of its first part."""
+        if self._is_bound:
+            raise ValueError(f"{self._text} is true or false; explain the value that it bounds")
+        plan, rng = planned(**options)
+
+        def solve(question: Question) -> Explanation:
+            if question._rules.paid and question not in self._questions.values():
+                raise ValueError("what events earn has no complement")
+            with limited(time_left() / 2):  # the rest is for other parts, or a complement
+                return question._explained(scheme, plan, rng)
+
+        spans, parts = self._solved(
+            solve, lambda found: _blurred({x: found[x].value for x in found})
+        )
+        values = {node: part.value for node, part in parts.items()}
+        graph, [root, *_] = spans.args
+        # Quotients that are taken in decimals, so that 1 − P keeps its slope however small P is.
+        steps = [{x: graph.apply(Op.MUL, x, graph.number(1 + STEP))} for x in parts]
+        moved = (new.get(root, root) for new in graph.after([root], steps))
+        rises = [graph.apply(Op.DIV, graph.apply(Op.SUB, x, root), root) for x in moved]
+
+        def slopes(factors: Any) -> Any:
+            box = _blurred(
+                {x: values[x] * k for x, k in zip(values, factors.tolist(), strict=True)}, 0
+            )
+            return np.array([float(low) for low, _ in _spans(graph, rises, box)]) / STEP
+
+        value = checked_value(self._value(spans, values))
+        return combined(value, slopes, list(parts.values()))._announced()
 
     def relative_variance(self, scheme: Any) -> NoReturn:
         raise ValueError(f"{self._text} is no mean of single samples; ask for one of its parts")

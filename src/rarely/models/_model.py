@@ -84,6 +84,7 @@ class Model:
         """Work out the rules from the source, with these constants."""
         self._given = constants
         self._rules, self._scope = self._source(constants=constants)
+        self._scope.model = self
 
     @classmethod
     def read(

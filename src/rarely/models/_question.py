@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 
 from rarely._estimate import Estimate, amended
+from rarely._explanation import Explanation
 from rarely._logfloat import LogFloat
-from rarely._options import Plan, planned
+from rarely._options import Plan, planned, with_options
 from rarely._problem import Crude, Problem, known, no_variance, wrong_scheme
 from rarely._ratio import Ratio, Term
 from rarely._sampling import Sampler
 from rarely._solver._ordering import TooLargeError
 from rarely.markov import Chain, Guess, Hitting, Splitting
+from rarely.models._explain import Parameters, listed, simulated
 from rarely.models._on_chain import on_chain, under_model
 from rarely.models.language import (
     FALSE,
@@ -45,6 +47,7 @@ _ADVICE = {
     LostError: "It may be out of reach; if not, pass a guess of how near it is to Splitting",
 }
 _QUICK_WORK = 1e9  # of a solution that is worth it for an estimate: about a second
+_EXPLAINED_WORK = 2e10  # and for exact sensitivities
 _ACCURACY = 1e-9  # relative, of the exact solvers
 _WIDE = 1000  # a range of values that paths may well not fill
 _TUNING_ERROR = 0.03  # that tuning aims at, for a run of a fixed number of samples
@@ -146,6 +149,24 @@ class Question(Problem):
         estimate = self._listed._estimate(None, plan, rng)
         # It reports a scheme that the user can pass again, in place of the listed chain's.
         return amended(estimate, scheme=Splitting()._tuned_to(self._key, None))
+
+    @with_options
+    def explain(self, *, scheme: Any = None, **options: Any) -> Explanation:
+        """The sensitivity of the value to each event and constant, and the likeliest ways to it.
+
+        It is exact where the states are few, unless there is a `scheme`. Otherwise it is simulated
+        with the options of `estimate`, whose `rel_error` is that of the value.
+        """
+        return self._explained(scheme, *planned(**options))._announced()
+
+    def _explained(self, scheme: Any, plan: Plan, rng: np.random.Generator) -> Explanation:
+        parameters = Parameters(self)
+        if scheme is None and not (self._task.begin or self._rules.clocks):
+            with suppress(TooLargeError):
+                listing = self._listings.quick
+                if listing and self._listings.work(listing.chain) < _EXPLAINED_WORK:
+                    return listed(parameters, listing, int(rng.integers(2**63)))
+        return simulated(parameters, self._ratio(scheme, plan, rng), plan, rng)
 
     def _under(self, scheme: Any) -> tuple[Problem, Chain] | None:
         """If `scheme` is a model, the problem and the scheme as listed chains."""

@@ -127,7 +127,7 @@ def cone_of_influence(
         shared = _union(masks, _timing(action.commands)) if is_joint else 0
         for command in action.commands:
             own = shared | masks[command.guard] * rules.continuous
-            for _, guard, rate, update in command.branches:
+            for _, guard, rate, update, _ in command.branches:
                 for old, new in update.items():
                     needs[old] |= own | _union(masks, (guard, rate, new))
     needs.update(dict.fromkeys(ends, 0))

@@ -6,6 +6,7 @@ The language is that of the PRISM manual, chapter "The PRISM Language".
 import codecs
 import gzip
 import zlib
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from itertools import islice
@@ -192,12 +193,18 @@ def _actions(modules: list[_Module], owned: Mapping[str, set[str]]) -> list[Acti
     """The commands, grouped by action and module. `owned` names each module's variables."""
     parts: dict[str, dict[str, list[Command]]] = {}
     writers: dict[tuple[str, Node], str] = {}
+    seen: Counter[str] = Counter()  # the branches of each line
     for name, body, scope in modules:
         settable = owned[name] | owned[""]
         for place, label, guard, *choices in _items(body, "command"):
             action = str(scope.rename(label) or "")
             rule = f"the command of line {place.line} in module {name}"
-            branches = [Branch(rule, TRUE, *_branch(scope, settable, choice)) for choice in choices]
+            branches = []
+            for choice in choices:
+                line = f"{name}, line {place.line}"
+                seen[line] += 1
+                line += f" ({seen[line]})" * (seen[line] > 1 or len(choices) > 1)
+                branches.append(Branch(rule, TRUE, *_branch(scope, settable, choice), line))
             for variable in (variable for branch in branches for variable in branch.update):
                 if action and writers.setdefault((action, variable), name) != name:
                     raise SlipError(place, f"two modules set the same variable in [{action}]")

@@ -61,7 +61,7 @@ def python_rules(
         )
     pairs = events.items() if isinstance(events, Mapping) else enumerate(events)
     delays: dict[Any, Delay] | None = {} if continuous else None
-    keyed = {key: _event(scope, declared, f"events[{key!r}]", x, delays) for key, x in pairs}
+    keyed = {key: _event(scope, declared, key, x, delays) for key, x in pairs}
     commands = list(keyed.values())
     if not continuous:  # it is the enabled events together whose probabilities sum to 1
         branches = [command.branches[0] for command in commands]
@@ -131,9 +131,10 @@ def _variable(scope: Scope, name: Token, description: Any) -> Variable:
 
 
 def _event(
-    scope: Scope, variables: Collection[str], rule: str, event: Any, delays: dict[Any, Delay] | None
+    scope: Scope, variables: Collection[str], key: Any, event: Any, delays: dict[Any, Delay] | None
 ) -> Command:
-    """One entry of `events`, which errors call `rule`. A dtmc has None for the `delays` so far."""
+    """One entry of `events`. A dtmc has None for the `delays` so far."""
+    rule = f"events[{key!r}]"
     if not isinstance(event, tuple | list) or len(event) != 3:
         raise TypeError(
             f"{rule} must be (guard, rate, update), such as ('x > 0', 2.5, {{'x': 'x - 1'}}), "
@@ -157,8 +158,8 @@ def _event(
     if delay and not delay.mean and guard and scope.graph.reads([guard]).isdisjoint(update):
         raise ValueError(f"{rule} has a delay of zero and leaves its guard true, so it would loop")
     if delay and guard:
-        return Command(rule, guard, [Branch(rule, TRUE, rate, update)], delay)
-    return Command(rule, guard, [Branch(rule, guard, rate, update)])
+        return Command(rule, guard, [Branch(rule, TRUE, rate, update, key)], delay)
+    return Command(rule, guard, [Branch(rule, guard, rate, update, key)])
 
 
 def _timing(given: Any, delays: dict[Any, Delay] | None) -> Delay | float:

@@ -44,6 +44,7 @@ class Branch(NamedTuple):
     guard: Node
     rate: Node
     update: Mapping[Node, Node]  # from variables to their new values
+    place: Any = None  # its own name: the key of an event, or where it stands in a file
 
 
 class Command(NamedTuple):
@@ -83,6 +84,7 @@ class Move(NamedTuple):
     rate: Node
     update: Mapping[Node, Node]
     guard: Node  # that it is enabled, with a rate other than 0
+    place: Any = None  # of its branch
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,7 @@ class Rules:
         0,
         0,
     )  # a time just after a periodic clock, and their period
+    paid: Sequence[Reward] = ()  # the rewards of actions and events that a question asks about
 
     @property
     def start(self) -> list[int]:
@@ -122,7 +125,7 @@ class Rules:
         nodes = []
         for command in self.commands:
             nodes.append(command.guard)
-            for _, guard, rate, update in command.branches:
+            for _, guard, rate, update, _ in command.branches:
                 nodes += [guard, rate, *update.values()]
         return nodes
 
@@ -150,7 +153,8 @@ class Rules:
     def earning(self, rewards: Sequence[Reward]) -> "Rules":
         """The rules whose clocks earn their part of `rewards`, which `cost` leaves out."""
         values = dict(rewards)
-        return self.mapped(lambda c: c._replace(earns=values.get(c.rule, FALSE)) if c.delay else c)
+        rules = replace(self, paid=[reward for reward in rewards if reward.action is not None])
+        return rules.mapped(lambda c: c._replace(earns=values.get(c.rule, FALSE)) if c.delay else c)
 
     def flagged(self, graph: Graph, flag: Node, if_changed: bool = False) -> "Rules":
         """The rules with one more variable, which every action sets; or only if it changes any."""
@@ -181,14 +185,16 @@ class Rules:
                 yield Move(
                     graph.where(command.guard, graph.where(is_right, FALSE, wrong)), {}, TRUE
                 )
-        for _, guard, rate, update in command.branches:
+        for _, guard, rate, update, place in command.branches:
             guard = graph.apply(Op.AND, command.guard, guard)
             enabled = graph.apply(Op.AND, guard, graph.apply(Op.NE, rate, FALSE))
             rate = graph.apply(Op.DIV, rate, total)
             rate = graph.where(graph.apply(Op.LE, FALSE, rate), rate, wrong)
             rate = graph.where(guard, rate)
             if rate != FALSE:
-                yield Move(rate, {old: new for old, new in update.items() if old != new}, enabled)
+                yield Move(
+                    rate, {old: new for old, new in update.items() if old != new}, enabled, place
+                )
 
     def _action_rates(self, graph: Graph) -> dict[str, Node]:
         """The total rate of each action; in discrete time, the number of ways to take it."""
@@ -247,7 +253,7 @@ class Rules:
     ) -> Iterator[str]:
         """What is wrong with an enabled command, whose expressions have these values."""
         branches = [branch for branch in command.branches if value[branch.guard]]
-        for rule, guard, rate, update in branches:
+        for rule, guard, rate, update, _ in branches:
             if math.isnan(value[command.guard if guard == TRUE else guard]):
                 yield f"the guard of {rule} {_UNDEFINED}"
             if not 0 <= value[rate] < math.inf:

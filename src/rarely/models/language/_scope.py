@@ -63,6 +63,7 @@ class Scope:
         self.terms: dict[str, Term] = {}
         self.definitions: dict[str, Definition] = {}
         self.constants: dict[str, str | None] = {}  # the type of each, if it has one
+        self.model: Any = None  # whose names these are
         self.renaming: Mapping[str, Token] = {}
         self.operator: Callable[[Expression], Term] | None = None  # what P, S or R stands for
         self.outer = self  # where all names but the formulas are looked up, after the renaming

@@ -63,7 +63,7 @@ def tables(rules: Rules, scope: Scope) -> str:
         yield ["event", "when", "rate" if rules.continuous else "probability", "update"]
         for action in rules.actions:
             for command in action.commands:
-                for rule, guard, rate, update in command.branches:
+                for rule, guard, rate, update, _ in command.branches:
                     name = rule.removeprefix("the command of ").removeprefix("events[").strip("']")
                     changes = ", ".join(f"{write(old)} ← {write(x)}" for old, x in update.items())
                     when = write(command.guard if guard == TRUE else guard, boolean=True)

@@ -161,7 +161,7 @@ def _setters(rules: Rules, graph: Graph, variable: Node) -> Iterator[tuple[Node,
     for _, parts in rules.actions:
         for part in parts:
             for _, common, branches, *_ in part:
-                for _, guard, rate, update in branches:
+                for _, guard, rate, update, _ in branches:
                     if variable in update:
                         others = (x for x in parts if x is not part)
                         guards = [graph.join(Op.OR, (c.guard for c in x)) for x in others]

@@ -17,6 +17,7 @@ class Step(NamedTuple):
 
     rate: Node
     changes: dict[Node, tuple[Node, Node]]
+    place: Any  # of its branch
 
 
 class Dynamics:
@@ -49,7 +50,7 @@ class Dynamics:
     def downstream(self, variables: Sequence[Node]) -> list[Node]:
         """The sum of each variable with those that its units can pass to, as in a tandem."""
         passes = np.eye(len(variables))
-        for _, changes in (step for parts in self.actions for part in parts for step in part):
+        for _, changes, _ in (step for parts in self.actions for part in parts for step in part):
             ops = np.array([self.graph.ops[changes.get(x, (x, x))[1]] for x in variables])
             passes += np.outer(ops == Op.SUB, ops == Op.ADD)
         reaches = np.linalg.matrix_power(passes, len(variables))
@@ -72,7 +73,7 @@ class Dynamics:
                         allowed[0][variable],
                         known if known in graph.values else new,
                     )
-        return Step(move.rate, changes)
+        return Step(move.rate, changes, move.place)
 
 
 @dataclass

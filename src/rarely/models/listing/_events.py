@@ -13,7 +13,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import count, product
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -79,6 +79,8 @@ class Events:
     moves of a stand-in for clocks are the last events, one each.
     """
 
+    scoring: Any = None  # what a subclass hands to the paths
+
     def __init__(
         self,
         dynamics: Dynamics,
@@ -119,8 +121,9 @@ class Events:
         index = {node: i for i, node in enumerate(tracked)}
         affected = [sorted(index.keys() & new) for new in ahead]
         after = [new[node] for new, nodes in zip(ahead, affected, strict=True) for node in nodes]
+        further = self._further(actions)
         *branches, rates = zip(*self._rows, strict=True)
-        wanted = [*rates, *self._values, *seen, *tracked, *after, *outputs]
+        wanted = [*rates, *self._values, *seen, *tracked, *after, *outputs, *further]
         self.program = Program(graph, graph.below(wanted))
         places = self.program.places
         self.table = EventTable(
@@ -139,6 +142,10 @@ class Events:
             places(after),
             places(outputs),
         )
+
+    def _further(self, actions: list[list[_Block]]) -> list[Node]:
+        """More expressions for the program, which may be made from the tree."""
+        return []
 
     def _add(self, rate: Node, kind: int = _LEAF, left: int = 0, right: int = 0) -> _Tree:
         """A new subtree; by default a leaf that changes nothing."""
@@ -280,12 +287,18 @@ def _separable_sums(
 
 @internal
 def fire(
-    table: EventTable, machine: Machine, pending: int, state: Floats, work: Ints, bits: Ints
+    table: EventTable,
+    machine: Machine,
+    pending: int,
+    state: Floats,
+    work: Ints,
+    bits: Ints,
+    fired: Ints,
 ) -> int:
     """Draw a move of each of the first `pending` roots in `work`, and make them all at once.
 
     That changes `state` and the machine's variables. Gives the number of changes, or -1 if a
-    variable would leave its range.
+    variable would leave its range. If `fired` has room, it gets the leaves, as in `Scores`.
     """
     tree = table.tree
     r = machine.r
@@ -294,6 +307,9 @@ def fire(
         pending -= 1
         kind, left, right, rate = tree[work[pending]]
         if kind == _LEAF:
+            if len(fired):
+                fired[2 + fired[1]] = work[pending]
+                fired[1] += 1
             for change in range(left, right):
                 v = table.changed[change]
                 value = r[table.values[change]]

@@ -172,8 +172,8 @@ class Phases(Dynamics):
     def _fire(self, members: list[int], rate: Node, restart: Any = ()) -> None:
         """Add a move for each of these clocks. A clock's first move is that of the oldest."""
         for j in members:
-            rule, _, _, update = self.clocks[j].branches[0]
-            branch = Branch(rule, TRUE, rate, update | dict(restart))
+            rule, _, _, update, place = self.clocks[j].branches[0]
+            branch = Branch(rule, TRUE, rate, update | dict(restart), place)
             self.rows[j, 1 + (self.rows[j, 0] > 0 and not restart) :] = len(self._timed)
             self._timed.append(self.clocks[j]._replace(branches=[branch]))
 

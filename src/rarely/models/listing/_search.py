@@ -208,7 +208,7 @@ def _search(
         copy(states[parent], states[size])
         load(machine, states[size])
         refresh(machine)
-        if fire(table, machine, pending, states[size], work, bits) < 0:
+        if fire(table, machine, pending, states[size], work, bits, work[:0]) < 0:
             continue
         refresh(machine)
         for k, register in enumerate(table.outputs):

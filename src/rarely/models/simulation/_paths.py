@@ -31,6 +31,7 @@ from rarely.models.simulation._clocks import (
     set_phases,
 )
 from rarely.models.simulation._importance import Importance, between, cell_of, learnt
+from rarely.models.simulation._scores import STAYING, Scores, add, earn, jump, note
 
 # A path is a row: these columns, its variables, and its cell in each clause's small system.
 # With clocks, before the cells come two columns for each, and a count of firings in no time.
@@ -88,6 +89,7 @@ class Run(NamedTuple):
     log_values: Floats  # by root
     machine: Machine
     bits: Ints  # the random stream
+    scores: Scores
 
 
 @inlined
@@ -103,6 +105,7 @@ def advance(run: Run, clocks: Clocks | None, pause: int) -> int:
             if tally[BORN] == len(run.log_values):
                 return ENDED
             copy(run.root, run.paths[0])
+            run.scores.paths[:1] = 0.0
             tally[BORN] += 1
             tally[ALIVE] = 1
             tally[ROOT_STEPS] = 0
@@ -141,7 +144,7 @@ def _step(run: Run, clocks: Clocks | None, path: Floats) -> int:
     stop = r[table.outputs[1]]
     stops = stop != 0 and (has_begun or run.stops_early)
     if run.reward == Reward.HIT and cost > 0 and has_begun:
-        return _earn(run, path, 1.0)
+        return _earn(run, path, 1.0, 0.0, False)
     if np.isnan(stop if is_running else stop + cost):
         return UNDEFINED
     if stops and (path[AGE] or not run.spares_start):
@@ -149,7 +152,7 @@ def _step(run: Run, clocks: Clocks | None, path: Floats) -> int:
     if not 0 <= cost < np.inf:
         return FAULT
     if time >= end:
-        return _earn(run, path, final_cost)
+        return _earn(run, path, final_cost, 0.0, False)
     if path[AGE] > run.controls.most_age:
         run.tally[CUT] += 1
         return ENDED if len(run.records) else ENDLESS
@@ -174,7 +177,7 @@ def _step(run: Run, clocks: Clocks | None, path: Floats) -> int:
     if not total + idle < np.inf:
         return FAULT
     if not total and end == np.inf and has_begun:
-        return ABSORBED if is_running else _earn(run, path, final_cost)
+        return ABSORBED if is_running else _earn(run, path, final_cost, 0.0, False)
     if clocks is not None:
         return _race(run, clocks, path, own, until_look, log_sum, terms)
     norm = 1.0
@@ -186,7 +189,11 @@ def _step(run: Run, clocks: Clocks | None, path: Floats) -> int:
         hazard = -math.log1p(-total / norm) if waits else total
     if is_running and has_begun and cost:
         dwell = -math.expm1(-hazard * (end - time)) * norm / total if total else end - time
-        _earn(run, path, cost * dwell if waits else cost)
+        stay = 0.0  # the mean of that before an instant which earns
+        if waits and total and len(run.scores.fired):
+            stay = 1 / (hazard if run.continuous else math.expm1(hazard))
+            stay -= (end - time) / math.expm1(hazard * (end - time)) if end < np.inf else 0.0
+        _earn(run, path, cost * dwell if waits else cost, stay, True)
 
     slope = 0.0
     if not waits:
@@ -196,8 +203,11 @@ def _step(run: Run, clocks: Clocks | None, path: Floats) -> int:
         path[TIME] += len(table.blocks_of) == 2
     elif end < np.inf or not has_begun:  # otherwise the time no longer matters
         slope = _wait(run, path, hazard, log_sum, terms)
+        _stay(run, path[TIME] - time - (not (run.continuous or np.isnan(slope))))
         if np.isnan(slope):
             return GOES_ON
+    else:
+        _stay(run, (1.0 if run.continuous else idle) / total)
     if path[TIME] != time:
         log_sum = _log_sum(run, path, path[TIME])
     tilted = _tilt(run, path, terms) if run.clauses else 0.0
@@ -255,22 +265,21 @@ def _race(
         part = wait * random(run.bits)
         log_ratio = (factor - 1) * total * part + elapse(clocks, r, own, part, len(own), False)
         _weigh(path, log_ratio)
-        _earn(run, path, r[table.outputs[0]] * wait)
+        _earn(run, path, r[table.outputs[0]] * wait, part, True)
         _weigh(path, -log_ratio)
     _weigh(path, (factor - 1) * total * wait + elapse(clocks, r, own, wait, winner, True))
     path[TIME] = later if wait == later - path[TIME] else path[TIME] + wait
+    _stay(run, wait)
     own[-1] = 0.0 if wait else own[-1] + 1
     if fires:
         _weigh(path, -math.log(clocks.work[0, winner]))
-        _earn(run, path, r[clocks.earnings[winner]] * earns)
+        _earn(run, path, r[clocks.earnings[winner]] * earns, 0.0, False)
         run.work[0] = table.roots[clocks.rows[winner, 1]]
         own[2 * winner] = own[2 * winner + 1] = 0.0
         path[AGE] += 1
         if own[-1] > _MOST_AT_ONCE:
             return LOOPS
-        return (
-            FAULT if fire(table, run.machine, 1, path[STATE:], run.work, run.bits) < 0 else GOES_ON
-        )
+        return FAULT if _fire(run, path, 1) < 0 else GOES_ON
     if jumps and winner == len(clocks.guards):
         _weigh(path, -math.log(factor))
         return _jump(run, path, total, tilted)
@@ -295,14 +304,38 @@ def _total(run: Run, side: int) -> float:
 
 
 @internal
-def _earn(run: Run, path: Floats, amount: float) -> int:
-    """Add `amount` to the root's value, weighed against the defensive mixture of the roots."""
+def _earn(run: Run, path: Floats, amount: float, stay: float, pays: bool) -> int:
+    """Add `amount` to the root's value, weighed against the defensive mixture of the roots.
+
+    For the scores, it is earned after a `stay`, and `pays` if it is a running cost.
+    """
     if amount > 0:
         root = run.tally[BORN] - 1
         mixture = 1 + run.controls.plain * math.expm1(min(path[RATIO], _MOST_LOG_RATIO))
         log_amount = path[WEIGHT] + math.log(amount / mixture)
         run.log_values[root] = np.logaddexp(run.log_values[root], log_amount)
+        if len(run.scores.fired):
+            share = math.exp(log_amount - run.log_values[root])
+            depth = run.tally[ALIVE] - 1
+            earn(run.scores, run.machine.r, depth, root, share, stay, pays)
+            note(run.scores, run.machine.r, depth, math.exp(log_amount - run.controls.centre))
     return ENDED
+
+
+@internal
+def _stay(run: Run, time: float) -> None:
+    """Score so much time in a state, or so many idle steps."""
+    add(run.scores, run.machine.r, run.tally[ALIVE] - 1, STAYING, time)
+
+
+@internal
+def _fire(run: Run, path: Floats, pending: int) -> int:
+    """`fire`, and score that."""
+    changes = fire(
+        run.table, run.machine, pending, path[STATE:], run.work, run.bits, run.scores.fired
+    )
+    jump(run.scores, run.machine.r, run.tally[ALIVE] - 1)
+    return changes
 
 
 @internal
@@ -358,6 +391,8 @@ def _weight_window(run: Run, path: Floats, log_gamma: float) -> int:
     path[WEIGHT] -= math.log(copies)
     for _ in range(copies - 1):
         copy(path, run.paths[tally[ALIVE]])
+        if len(run.scores.fired):
+            copy(run.scores.paths[tally[ALIVE] - 1], run.scores.paths[tally[ALIVE]])
         tally[ALIVE] += 1
     return GOES_ON
 
@@ -474,7 +509,7 @@ def _jump(run: Run, path: Floats, total: float, tilted: float) -> int:
         _weigh(path, -math.log(mixed))
         if mixed > 2 * ratio:
             path[LOWERED] += math.log(mixed / (ratio + 1e-300))
-    changes = fire(table, run.machine, len(blocks), path[STATE:], run.work, run.bits)
+    changes = _fire(run, path, len(blocks))
     path[AGE] += changes > 0 or not run.continuous
     return FAULT if changes < 0 else GOES_ON
 

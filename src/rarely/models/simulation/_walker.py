@@ -1,7 +1,7 @@
 """A task's paths under one scheme: the kernel's arguments, and the running of it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from itertools import compress
 from typing import Any
@@ -20,6 +20,7 @@ from rarely.models.simulation import _paths
 from rarely.models.simulation._clocks import clocks_of
 from rarely.models.simulation._importance import Importance
 from rarely.models.simulation._paths import STATE, STEPS, Controls, Run
+from rarely.models.simulation._scores import Scores
 
 LONGEST_PATH = 1e6  # steps, where no time ends it and no pilot has shown that more are needed
 _STACK = 2048  # paths that wait for their turn
@@ -45,6 +46,7 @@ class Walker:
         importance: Importance | None = None,
         features: Sequence[Node] = (),
         origins: Sequence[Any] = (),
+        kind: Callable[..., Events] = Events,
     ) -> None:
         """`features` are those of the learnt terms, and `origins` those of the small systems."""
         self.dynamics = dynamics
@@ -57,7 +59,8 @@ class Walker:
         keys = self.importance.key_nodes.tolist()
         losses = task.losses(self._graph) if keys else [FALSE, FALSE]
         outputs = dynamics.outputs(task)
-        events = Events(dynamics, [*features, *losses], keys, outputs)
+        events = kind(dynamics, [*features, *losses], keys, outputs)
+        self.scoring = events.scoring
         self.clauses = len(keys)
         self.table = table = events.table
         self.program = events.program
@@ -84,6 +87,11 @@ class Walker:
         walker = copy(self)
         walker.controls = Controls(*map(float, self.controls._replace(**changes)))
         return walker
+
+    def with_events(self, kind: Callable[..., Events]) -> "Walker":
+        """The same scheme, on events of another kind."""
+        walker = Walker(self.dynamics, self.task, self.importance, self.features, kind=kind)
+        return walker.controlled(**self.controls._asdict())
 
     def work(self, run: Run) -> float:
         """What `run` has cost so far: by its steps, and by the instructions that they have run."""
@@ -118,6 +126,7 @@ class Walker:
             np.full(roots, -np.inf),
             self._machine,
             np.zeros(4, np.uint64),
+            Scores(),
         )
 
     def running(self, run: Run, rng: np.random.Generator) -> Iterator[int]:

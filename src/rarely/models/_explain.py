@@ -1,0 +1,362 @@
+"""The sensitivities of a model's problem to its events and constants: listed, or simulated."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy
+
+from rarely._deadline import limited, time_left
+from rarely._explanation import Explanation, Flows, by_name, checked_value, combined
+from rarely._logfloat import LogFloat
+from rarely._logs import log, quiet
+from rarely._options import Plan
+from rarely._ratio import Ratio
+from rarely._sampling import Sampler, cached_batch, run
+from rarely._summary import Batch
+from rarely.markov._sensitivity import IN_STEPS, normalised, sensitivities
+from rarely.markov._task import Reward
+from rarely.models._on_chain import on_chain
+from rarely.models.language import FALSE, TRUE, Graph, Move, Node, Op, Rules, in_pairs, offsets
+from rarely.models.listing._events import _LEAF, _SUM, Events
+from rarely.models.listing._listings import Listing
+from rarely.models.listing._whole import values
+from rarely.models.simulation._scores import Scores
+from rarely.models.simulation._walker import _STACK, Walker
+
+STEP = 1e-7  # relative, of a difference quotient
+_UNSEEN = 1.5  # over the effective samples: the error of an event that none has shown
+_TRACED = 10**6  # jumps from which the ways are drawn
+_TRACED_ROOTS = 20_000
+_MOST_LOG = 700  # whose exponential is finite
+
+
+def _branches(rules: Rules) -> list[Any]:
+    return [branch for command in rules.commands for branch in command.branches]
+
+
+def _others(rules: Rules) -> list[Node]:
+    """All expressions but the rates."""
+    nodes = [value for _, rewards in rules.rewards for _, value in rewards]
+    nodes += [command.guard for command in rules.commands]
+    return nodes + [x for branch in _branches(rules) for x in branch.update.values()]
+
+
+def _adopted(graph: Graph, other: Graph) -> dict[Node, Node]:
+    """Each node of another graph of the same model, in `graph`."""
+    own = dict(zip(other.variables, graph.variables, strict=False))
+    own |= {x: graph.number(value) for x, value in other.values.items()}
+    for x, op in enumerate(other.ops):
+        if x not in own:
+            own[x] = graph.apply(op, *map(own.__getitem__, other.operands[x]))
+    return own
+
+
+class Parameters:
+    """A question's events that have rates, and the constants that enter only those."""
+
+    def __init__(self, question: Any) -> None:
+        self.question = question
+        model = question._scope.model
+        self._rules = rules = model._rules
+        self.events = {}  # the name of each branch's, by its place
+        self._scaled = {}  # the same for those that an event's rate multiplies
+        self.pays = {}  # by place, the rewards that a firing earns
+        for action, parts in rules.actions:
+            for command in (command for part in parts for command in part):
+                for branch in command.branches:
+                    name = self.events[branch.place] = action or branch.place
+                    paid = question._rules.paid
+                    self.pays[branch.place] = [x for key, x in paid if key in (action, branch.rule)]
+                    if not command.delay and (len(parts) == 1 or command in parts[0]):
+                        self._scaled[branch.place] = name
+        self.names = list(dict.fromkeys(self._scaled.values()))
+        self._index = {name: i for i, name in enumerate(self.names)}
+        self._moved = []  # for each constant, the model in which it is a little greater
+        for name, value in model._constants.items():
+            if value and not re.search(rf"\b{name}\b", question._text):
+                with suppress(ValueError):  # it must be a whole number, or a condition
+                    other = model.with_constants(**{name: value * (1 + STEP)})
+                    graph = model._scope.graph.branch()
+                    new = _adopted(graph, other._scope.graph)
+                    old, now = (
+                        _others(x._rules) + list(x._scope.labels.values()) for x in (model, other)
+                    )
+                    rates = [new[branch.rate] for branch in _branches(other._rules)]
+                    is_used = rates != [branch.rate for branch in _branches(rules)]
+                    if is_used and old == [new[x] for x in now]:
+                        self.names.append(f"constant {name}" if name in self._index else name)
+                        self._moved.append(other)
+        delays = ", ".join(str(clock.branches[0].place) for clock in rules.clocks)
+        self.notes = (
+            f"An event with a delay has no rate, and no sensitivity: {delays:.200}.",
+        ) * bool(delays)
+        self.notes += (IN_STEPS,) * (not rules.continuous)
+
+    def marks(self, graph: Graph) -> dict[Any, dict[int, Node]]:
+        """By place and parameter, d ln(the branch's rate) / d ln(parameter) where it is not 0."""
+        marks: dict[Any, dict[int, Node]] = {place: {} for place in self.events}
+        for place, name in self._scaled.items():
+            marks[place][self._index[name]] = TRUE
+        for p, other in enumerate(self._moved, len(self._index)):
+            new = _adopted(graph, other._scope.graph)
+            for old, now in zip(_branches(self._rules), _branches(other._rules), strict=True):
+                if new[now.rate] != old.rate:
+                    rise = graph.apply(Op.SUB, new[now.rate], old.rate)
+                    step = graph.apply(Op.MUL, old.rate, graph.number(STEP))
+                    marks[old.place][p] = graph.apply(Op.DIV, rise, step)
+        return marks
+
+    def hashed(self, graph: Graph) -> Node:
+        """A random linear form of the model's variables."""
+        factors = np.random.default_rng(0).integers(2**36, size=len(self._rules.variables))
+        terms = []
+        for x, factor in zip(graph.variables, factors.tolist(), strict=False):
+            terms.append(graph.apply(Op.MUL, graph.number(factor), x))
+        return graph.sum(terms)
+
+    def result(self, *fields: Any) -> Explanation:
+        """From the value and its error, the sensitivities and theirs, the ways and any warnings."""
+        value, error, means, errors, *rest = fields
+        named = by_name(self.names, means), by_name(self.names, errors)
+        return Explanation(value, error, *named, *rest, notes=self.notes)
+
+
+@quiet
+def listed(parameters: Parameters, listing: Listing, seed: int) -> Explanation:
+    """The chain's sensitivities, shared out among the branches that make each of its moves."""
+    listings = parameters.question._listings
+    method = on_chain(listing, listings.task)
+    slopes, by_cost, flows = sensitivities(method)
+    graph = listings.graph.branch()
+    marks = parameters.marks(graph)
+    actions = listings.rules.moves(graph)
+    still = Move(TRUE, {}, TRUE)  # of the parts that an action lacks
+    moves = [*(move for parts in actions for part in parts for move in part), still]
+    form = parameters.hashed(graph)
+    table = partial(values, graph, chain=listing.chain)
+    ahead = table([new.get(form, form) for new in graph.after([form], [x.update for x in moves])])
+    hashes = ahead[-1]
+    rates = table([move.rate for move in moves])
+
+    found = []  # columns of a state, and a move of each part
+    first = 0
+    for parts in actions:
+        picks = np.flatnonzero(method.live)[None]
+        for part in parts:
+            move, column = np.nonzero(rates[first : first + len(part), picks[0]] > 0)
+            picks = np.vstack([picks[:, column], first + move])
+            first += len(part)
+        found.append(
+            np.vstack([picks, np.full((max(map(len, actions)) - len(parts), picks.shape[1]), -1)])
+        )
+    source, *picks = np.hstack(found)
+    rate = rates[picks, source].prod(axis=0)
+    if not method.continuous:
+        rate /= np.bincount(source, rate)[source]
+    order = np.argsort(hashes)
+    keys = hashes[source] + (ahead - hashes)[picks, source].sum(axis=0)
+    target = order[np.searchsorted(hashes[order][1:] + hashes[order][:-1], 2 * keys)]
+    merged = np.searchsorted(
+        method.source * np.int64(method.size) + method.target, source * method.size + target
+    )
+    merged = merged.clip(max=len(slopes) - 1)
+    share = np.where(
+        (source == target) & method.continuous, 0, rate / np.exp(method.log_rates[merged])
+    )
+
+    pays = table([graph.sum(parameters.pays.get(move.place, ())) for move in moves])
+    paid = np.exp(by_cost[source].clip(max=_MOST_LOG)) * rate * pays[picks[0], source]
+    slopes = normalised(method, share * slopes[merged] + paid, source, log(rate))
+    by_move = np.zeros(rates.shape)
+    np.add.at(by_move, (picks, source), slopes[None])
+    rows = [(p, m, x) for m, move in enumerate(moves) for p, x in marks.get(move.place, {}).items()]
+    index, move, nodes = np.array([*rows, (0, 0, FALSE)]).T
+    sums = np.nansum(table(nodes.tolist()) * by_move[move], axis=1)
+    means = np.bincount(index, sums, len(parameters.names))
+    events = np.fromiter((parameters.events.get(move.place) for move in moves), object)
+    counts = share * flows.counts[merged]
+    flows = Flows(source, target, counts, events[picks[0]], hashes, *flows[-2:])
+    return parameters.result(method.exact(), 0.0, means, 0 * abs(means), partial(flows.ways, seed))
+
+
+class _Scored(Events):
+    """Events whose program also gives the terms of the scores."""
+
+    def __init__(self, parameters: Parameters, pays: bool, *arguments: Any) -> None:
+        self._parameters = parameters
+        self._pays = pays
+        self.places: dict[int, Any] = {}  # by leaf
+        super().__init__(*arguments)
+        marks = [self._marks.get(self.places.get(row), {}) for row in range(len(self._rows))]
+        places = self.program.places
+        pairs = [(p, *places([x])) for own in marks for p, x in own.items()]
+        scores = Scores(
+            places(self._terms_added[:-1]).reshape(3, -1),
+            offsets(marks),
+            np.array(pairs, int).reshape(-1, 2),
+            int(places(self._terms_added)[-1]),
+        )
+        self.scoring = scores, self.places
+
+    def _move(self, move: Any, mark: int = 0) -> Any:
+        block = super()._move(move, mark)
+        self.places |= {tree.row: move.place for tree in block.values()}
+        return block
+
+    def _slopes(self, weight: Callable[[Any], Node]) -> list[dict[int, Node]]:
+        """By row of the tree and parameter, d rate / d ln(parameter), with a weight by place."""
+        joint = partial(self._graph.apply, Op.JOINT)
+        slopes: list[dict[int, Node]] = []
+        for row, (kind, left, right, rate) in enumerate(self._rows):
+            place = self.places.get(row)
+            terms = [(self._marks.get(place, {}), joint(rate, weight(place)))]
+            if kind != _LEAF:
+                terms = [
+                    (slopes[a], TRUE if kind == _SUM else self._rows[b][-1])
+                    for a, b in ((left, right), (right, left))
+                ]
+            slopes.append({})
+            for own, factor in terms:
+                for p, x in own.items():
+                    total = slopes[-1].get(p, FALSE)
+                    slopes[-1][p] = self._graph.apply(Op.ADD, total, joint(x, factor))
+        return slopes
+
+    def _further(self, actions: Any) -> list[Node]:
+        """What the scores gain in a unit of time, at a jump, and from a cost that is paid."""
+        graph = self._graph
+        parameters = self._parameters
+        question = parameters.question
+        rules = question._rules
+        self._marks = parameters.marks(graph)
+        sums = [[in_pairs(self._sum, [*block.values()]) for block in x] for x in actions]
+        whole = in_pairs(self._sum, [in_pairs(self._product, blocks) for blocks in sums])
+        idle = actions[0][0][None]
+        # In discrete time a probability is a weight over their sum, and a stay is idle steps.
+        norm, idling = (TRUE if rules.continuous else tree.rate for tree in (whole, idle))
+        usual = FALSE if rules.continuous else rules.cost(graph, rules.paid)
+        slopes = self._slopes(lambda _: TRUE)
+        paying = self._slopes(
+            lambda x: graph.apply(Op.SUB, graph.sum(parameters.pays.get(x, ())), usual) * self._pays
+        )
+        cost = graph.apply(Op.MUL, question._task.cost, norm)
+
+        def over(row: dict[int, Node], divisor: Node) -> list[Node]:
+            inverse = graph.where(divisor, graph.apply(Op.DIV, TRUE, divisor))
+            return [
+                graph.apply(Op.JOINT, row.get(p, FALSE), inverse)
+                for p in range(len(parameters.names))
+            ]
+
+        tries = over(slopes[whole.row], norm)
+        self._terms_added = [
+            *map(partial(graph.apply, Op.SUB), over(slopes[idle.row], idling), tries),
+            *(FALSE if rules.continuous else graph.minus(x) for x in tries),
+            *over(paying[whole.row], cost),
+            parameters.hashed(graph),
+        ]
+        return self._terms_added + [x for own in self._marks.values() for x in own.values()]
+
+
+def _scored_run(walker: Any, roots: int, traced: int = 0) -> Any:
+    """A new run with room for scores, and for so many jumps."""
+    scores = walker.scoring[0]
+    count = scores.terms.shape[1]
+    scores = scores._replace(
+        paths=np.zeros((_STACK, count + 1)),
+        means=np.zeros((roots, count)),
+        trace=np.zeros((traced, 4)),
+        fired=np.zeros(len(walker.table.tree) + 2, int),
+    )
+    return walker.new_run(roots)._replace(scores=scores)
+
+
+def _draw(walker: Any, rng: np.random.Generator, n: int) -> Batch:
+    """Samples w, which keep the sums of w s, w² s and w² s² over their scores s; and of s = 1."""
+    logs = []
+    steps = moments = 0
+    size = cached_batch(1 + walker.scoring[0].terms.shape[1])
+    for done in range(0, n, size):
+        part = _scored_run(walker, min(size, n - done))
+        steps += max(walker.running(part, rng))
+        logs.append(part.log_values)
+        weights = np.exp(part.log_values - walker.controls.centre)[:, None]
+        scores = np.hstack([weights * part.scores.means, weights])
+        moments += np.array([(scores * x).sum(axis=0) for x in (1, weights, scores)])
+    return Batch(np.concatenate(logs), steps, kept=[moments])
+
+
+def _ways(walker: Any, names: dict[Any, Any], seed: int) -> Counter[tuple[Any, ...]]:
+    """From the trace of a short run of its own."""
+    part = _scored_run(walker, _TRACED_ROOTS, _TRACED)
+    for _ in walker.running(part, np.random.default_rng(seed)):
+        if part.scores.fired[0] > _TRACED:
+            break
+    parent, leaf, hashes, earned = part.scores.trace[: part.scores.fired[0] + 1].T
+    events = [names.get(walker.scoring[1].get(row)) for row in leaf.tolist()]
+    rows = np.arange(len(leaf))
+    return Flows(
+        parent.astype(int), rows, rows + 1, events, hashes, hashes == hashes[0], earned
+    ).ways(seed)
+
+
+def _mean(
+    parameters: Parameters, sampler: Sampler, pays: bool, plan: Plan, rng: np.random.Generator
+) -> Explanation:
+    """Of one sampler. Each sensitivity is a ratio of two means, with the delta method's error."""
+    old: Any = sampler.draw
+    if not isinstance(old, Walker):  # its value is known
+        zeros = np.zeros(len(parameters.names))
+        return parameters.result(run(sampler, plan, rng).value, 0.0, zeros, zeros, Counter)
+    walker = old.with_events(partial(_Scored, parameters, pays))
+    found = run(replace(sampler, draw=partial(_draw, walker)), plan, rng)
+    sums, products, squares = sum(found._record.summary.kept)
+    means = sums / (sums[-1] or 1)
+    spread = (squares - 2 * means * products + means**2 * squares[-1]).clip(0) ** 0.5
+    errors = np.hypot(spread / (sums[-1] or 1), _UNSEEN / (found.effective_samples or 1))
+    ways = partial(_ways, walker, parameters.events, int(rng.integers(2**63)))
+    return parameters.result(
+        found.value, found.relative_error, means[:-1], errors[:-1], ways, found.warnings
+    )
+
+
+@quiet
+def simulated(
+    parameters: Parameters, ratio: Ratio, plan: Plan, rng: np.random.Generator
+) -> Explanation:
+    """From an independent run for each of the ratio's means."""
+    parts: list[Explanation] = []
+    count = sum(len(factors) + isinstance(divisor, Sampler) for factors, divisor in ratio.terms)
+
+    def mean(sampler: Sampler, pays: bool) -> None:
+        with limited(time_left() / (count - len(parts))):
+            parts.append(_mean(parameters, sampler, pays, plan, rng))
+
+    signs = []  # a part's power in each term
+    known = np.zeros(len(ratio.terms))
+    for unit, (factors, divisor) in zip(np.eye(len(known)), ratio.terms, strict=True):
+        for factor in factors:
+            mean(factor, True)
+        signs += [unit] * len(factors)
+        main = len(parts) - 1
+        if isinstance(divisor, Sampler):
+            mean(divisor, False)
+            signs.append(-unit)
+            main += parameters.question._task.reward == Reward.RUNNING  # its ways are the hits
+        else:
+            known += unit * divisor
+    powers = np.array(signs)
+    logs = np.array([part.value.log for part in parts])
+    terms = np.nansum(powers.T * logs, axis=1) - known
+    value = checked_value(LogFloat.from_log(np.logaddexp.reduce(terms)))
+    found = combined(
+        value, lambda x: powers @ scipy.special.softmax(terms + np.log(x) @ powers), parts, main
+    )
+    found.warnings += ratio.settings.get("warnings", ())
+    return found
