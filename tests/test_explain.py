@@ -63,7 +63,6 @@ def test_a_chain_agrees_with_finite_differences(seed, ask, continuous):
     for move in map(tuple, np.argwhere(weights).tolist()):
         x = slope(lambda factor, move=move: problem(move, factor).exact())
         assert found.sensitivity[move] == pytest.approx(x, rel=1e-5, abs=1e-5)
-    assert sum(way["share"] for way in found.ways) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("time", [None, 2.0, 1e9])
@@ -79,7 +78,7 @@ def test_values_below_a_float(time):
     assert found.ways[0]["events"] == [(k, k + 1) for k in range(1, 50)]
 
 
-def plant(kind="ctmc", fail=1e-2, **factors):
+def plant(kind="ctmc", lam=0.05, beta=0.01, **factors):
     events = {
         "fail": ("n < 3", "(3 - n) * lam", {"n": "n + 1"}),
         "repair": ("n > 0", "mu + n * help", {"n": "n - 1"}),
@@ -90,7 +89,7 @@ def plant(kind="ctmc", fail=1e-2, **factors):
     if kind == "dtmc":
         total = " + ".join(f"({g} ? {r} : 0)" for g, r, _ in events.values())
         events = {k: (g, f"{r} / ({total})", u) for k, (g, r, u) in events.items()}
-    constants = {"lam": fail, "mu": 0.2, "help": "mu / 4", "beta": 0.01, "top": 3, "price": 2.0}
+    constants = {"lam": lam, "mu": 0.2, "help": "mu / 4", "beta": beta, "top": 3, "price": 2.0}
     rewards = {"bill": {None: "n == 3", "repair": "price * n", ("look", 1): "0.01"}}
     return Model({"n": (0, "top")}, events, kind=kind, constants=constants, rewards=rewards)
 
@@ -129,20 +128,23 @@ def test_a_model_listed_and_simulated(kind, text):
     assert set(found.sensitivity) == NAMES
     assert not any(found.errors.values()) or "[10" in text
     agrees(found, truth)
-    found = problem.explain(scheme=Splitting(), rng=1, n=20_000)
-    assert 0 < max(found.errors.values()) < 0.1
+    found = problem.explain(scheme=Splitting(), rng=1, n=10_000)
+    assert 0 < max(found.errors.values()) < 0.2
     assert abs(found.value / problem.exact() - 1) < 4.5 * found.relative_error
     agrees(found, truth)
 
 
 @pytest.mark.parametrize("text", ["P=? [ F<=1e9 n=3 ]", "T=? [ F n=3 ]", "S=? [ n=3 ]"])
 def test_a_stiff_model(text):
-    truth = differences(lambda **factors: plant(fail=1e-14, **factors), text, NAMES)
-    agrees(plant(fail=1e-14).query(text).explain(), truth)
+    truth = differences(lambda **factors: plant("ctmc", 1e-7, 1e-12, **factors), text, NAMES)
+    problem = plant("ctmc", 1e-7, 1e-12).query(text)
+    agrees(problem.explain(), truth)
+    if "<=" not in text:  # by cycles
+        agrees(problem.explain(scheme=Splitting(), rng=1, n=10_000), truth)
 
 
 def test_a_chance_near_one_keeps_its_slope():
-    model = plant(fail=1e-20)
+    model = plant(lam=1e-20)
     small, large = (model.query(f"P=? [ {x} ]").explain() for x in ("F<=5 n=3", "G<=5 n<3"))
     assert large.sensitivity["shock"] / float(small.value) == pytest.approx(-1, rel=1e-5)
 

@@ -166,7 +166,7 @@ class Pilots:
             most_steps=max(LONGEST_PATH, _LARGEST_FAMILY * best.length),
             most_age=max(controls.most_age, _OLDEST * best.length),
         )
-        del walker.origins, walker.dynamics  # which would travel to every worker
+        del walker.origins  # which would travel to every worker
         return walker
 
 
