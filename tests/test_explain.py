@@ -211,27 +211,23 @@ def test_like_pumps_are_pooled():
     assert "and the like" in repr(found)
 
 
-@pytest.mark.parametrize("text", ["P=? [ F<=50 n=2 ]", "S=? [ n=2 ]"])
-def test_a_delay_is_in_the_ways_alone(text):
+@pytest.mark.parametrize("text", ["T=? [ F n=2 ]", "S=? [ n=2 ]"])
+def test_a_delay_has_no_sensitivity(text):
     def make(fail=1):
         events = {
-            "fail": ("n < 2 & on", 0.01 * fail, {"n": "n + 1"}),
+            "fail": ("n < 2 & on", 1e-4 * fail, {"n": "n + 1"}),
             "mend": ("n > 0", Fixed(1), {"n": "n - 1"}),
             "start": ("not on", Fixed(2), {"on": True}),
         }
         return Model({"n": (0, 2), "on": False}, events)
 
-    def value(factor):
-        model = make(factor)
-        if "F" in text:  # only one clock runs at a time
-            return model.query(text).exact()
-        return model.occupancy("n == 2").exact()
-
     found = make().query(text).explain(rng=1)
     assert list(found.sensitivity) == ["fail"]
-    agrees(found, {"fail": slope(value)})
+    agrees(found, {"fail": slope(lambda factor: make(factor).query(text).exact())})
     assert "no sensitivity: mend, start" in repr(found)
-    assert found.ways[0]["events"] == ["start"] * ("F" in text) + ["fail", "fail"]
+    assert found.ways[0]["events"] == ["fail", "fail"]
+    [way] = make().hitting("n == 2", time=9).explain(rng=1).ways
+    assert way["events"] == ["start", "fail", "fail"]
 
 
 def test_it_prints_plots_pickles_and_is_the_same_on_any_workers():

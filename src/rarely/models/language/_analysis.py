@@ -161,9 +161,13 @@ def sliced(rules: Rules, graph: Graph, roots: Sequence[Node]) -> Rules:
         ]
         return command._replace(branches=branches)
 
+    keys = dict(rules.paid)
+    paid = {c.rule for a in rules.actions for c in a.commands if a.name in keys or c.rule in keys}
+
     def matters(command: Command) -> bool:
         """In discrete time even a command that changes nothing takes a step."""
-        return not rules.continuous or any(b.update or command.earns for b in command.branches)
+        changes = any(branch.update for branch in command.branches)
+        return not rules.continuous or changes or command.rule in paid
 
     actions = []
     for name, parts in rules.actions:

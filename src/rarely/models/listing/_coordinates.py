@@ -172,7 +172,7 @@ def _flows(dynamics: Dynamics) -> list[Node]:
         total = dynamics.rate(parts)
         for part in parts:
             others = graph.apply(Op.DIV, total, dynamics.rate([part])) if len(parts) > 1 else TRUE
-            for rate, changes in part:
+            for rate, changes, _ in part:
                 flow = graph.apply(Op.JOINT, rate, others)
                 for variable, sign in product(changes, (-1, 1)):
                     step = graph.apply(

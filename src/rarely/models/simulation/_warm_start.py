@@ -62,7 +62,7 @@ def _outline(dynamics: Dynamics, task: Task) -> tuple[list[Any], list[Node]]:
     facts = [rules.continuous, rules.variables, task.start, task.reward, task.spares_start]
     nodes = [task.cost, task.stop]
     for command in rules.commands:
-        for _, guard, rate, update in command.branches:
+        for _, guard, rate, update, _ in command.branches:
             facts.append((masks[rate], rate == FALSE))
             nodes += [command.guard, guard, *update, *update.values()]
     return facts, nodes
