@@ -213,20 +213,20 @@ def test_like_pumps_are_pooled():
 
 @pytest.mark.parametrize("text", ["T=? [ F n=2 ]", "S=? [ n=2 ]"])
 def test_a_delay_has_no_sensitivity(text):
-    def make(fail=1):
+    def make(fail=1, on=True):
         events = {
             "fail": ("n < 2 & on", 1e-4 * fail, {"n": "n + 1"}),
             "mend": ("n > 0", Fixed(1), {"n": "n - 1"}),
             "start": ("not on", Fixed(2), {"on": True}),
         }
-        return Model({"n": (0, 2), "on": False}, events)
+        return Model({"n": (0, 2), "on": on}, events)
 
     found = make().query(text).explain(rng=1)
     assert list(found.sensitivity) == ["fail"]
     agrees(found, {"fail": slope(lambda factor: make(factor).query(text).exact())})
     assert "no sensitivity: mend, start" in repr(found)
     assert found.ways[0]["events"] == ["fail", "fail"]
-    [way] = make().hitting("n == 2", time=9).explain(rng=1).ways
+    [way] = make(on=False).hitting("n == 2", time=9).explain(rng=1).ways
     assert way["events"] == ["start", "fail", "fail"]
 
 

@@ -42,7 +42,7 @@ def sensitivities(method: Method) -> tuple[Floats, Floats, Flows]:
     if not gained[np.not_equal(*moves)].max(initial=0) < _MOST_COUNT:
         raise _too_stiff()
     counts, origins, earned = flows
-    hashes = np.random.default_rng(0).integers(2**46, size=method.size)
+    hashes = np.random.default_rng(0).integers(2**46, size=method.size).astype(float)
     return gained - lost, by_cost, Flows(*moves, counts, [], hashes, origins, earned)
 
 

@@ -24,7 +24,6 @@ from rarely.markov._task import Reward
 from rarely.models._on_chain import on_chain
 from rarely.models.language import FALSE, TRUE, Graph, Move, Node, Op, Rules, in_pairs, offsets
 from rarely.models.listing._events import _LEAF, _SUM, Events
-from rarely.models.listing._listings import Listing
 from rarely.models.listing._whole import values
 from rarely.models.simulation._scores import Scores
 from rarely.models.simulation._walker import _STACK, Walker
@@ -120,15 +119,15 @@ class Parameters:
             terms.append(graph.apply(Op.MUL, graph.number(factor), x))
         return graph.sum(terms)
 
-    def result(self, *fields: Any) -> Explanation:
-        """From the value and its error, the sensitivities and theirs, the ways and any warnings."""
-        value, error, means, errors, *rest = fields
+    def result(self, *fields: Any, warnings: tuple[str, ...] = ()) -> Explanation:
+        """From the value and its error, the sensitivities and theirs, and the ways."""
+        value, error, means, errors, ways = fields
         named = by_name(self.names, means), by_name(self.names, errors)
-        return Explanation(value, error, *named, *rest, notes=self.notes)
+        return Explanation(value, error, *named, ways, warnings, self.notes)
 
 
 @quiet
-def listed(parameters: Parameters, listing: Listing, seed: int) -> Explanation:
+def listed(parameters: Parameters, listing: Any, seed: int) -> Explanation:
     """The chain's sensitivities, shared out among the branches that make each of its moves."""
     listings = parameters.question._listings
     method = on_chain(listing, listings.task)
@@ -147,7 +146,7 @@ def listed(parameters: Parameters, listing: Listing, seed: int) -> Explanation:
     found = []  # columns of a state, and a move of each part
     first = 0
     for parts in actions:
-        picks = np.flatnonzero(method.live)[None]
+        picks: Any = np.flatnonzero(method.live)[None]
         for part in parts:
             move, column = np.nonzero(rates[first : first + len(part), picks[0]] > 0)
             picks = np.vstack([picks[:, column], first + move])
@@ -302,7 +301,7 @@ def _ways(walker: Any, names: dict[Any, Any], seed: int) -> Counter[tuple[Any, .
     events = [names.get(walker.scoring[1].get(row)) for row in leaf.tolist()]
     rows = np.arange(len(leaf))
     return Flows(
-        parent.astype(int), rows, rows + 1, events, hashes, hashes == hashes[0], earned
+        parent.astype(int), rows, np.ones(len(leaf)), events, hashes, hashes == hashes[0], earned
     ).ways(seed)
 
 
@@ -316,13 +315,13 @@ def _mean(
         return parameters.result(run(sampler, plan, rng).value, 0.0, zeros, zeros, Counter)
     walker = old.with_events(partial(_Scored, parameters, pays))
     found = run(replace(sampler, draw=partial(_draw, walker)), plan, rng)
-    sums, products, squares = sum(found._record.summary.kept)
+    sums, products, squares = np.sum(found._record.summary.kept, axis=0)
     means = sums / (sums[-1] or 1)
     spread = (squares - 2 * means * products + means**2 * squares[-1]).clip(0) ** 0.5
     errors = np.hypot(spread / (sums[-1] or 1), _UNSEEN / (found.effective_samples or 1))
     ways = partial(_ways, walker, parameters.events, int(rng.integers(2**63)))
     return parameters.result(
-        found.value, found.relative_error, means[:-1], errors[:-1], ways, found.warnings
+        found.value, found.relative_error, means[:-1], errors[:-1], ways, warnings=found.warnings
     )
 
 
