@@ -6,13 +6,13 @@ import re
 from operator import attrgetter
 from pathlib import Path
 
+import build
 import conf
 import nbformat
 import pandas as pd
 import pytest
 from nbformat.v4 import new_code_cell, new_notebook
 
-import build
 from rarely.compendium._runner import FOLDS, _timeless
 
 ROOT = Path(__file__).parents[1]
