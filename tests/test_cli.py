@@ -204,3 +204,13 @@ def test_seconds_end_an_estimate(run, monkeypatch):
     monkeypatch.setattr("rarely._deadline._Clock.now", lambda _: next(ticks))
     assert "(exact)" in run(*line)[1]
     assert "when the time was up" in run(*line, "--estimate", "--rel-error", "1e-12")[1]
+
+
+@pytest.mark.parametrize("how", ["", "--estimate --seed 1"])
+def test_explain_follows_each_row(run, how):
+    Path("m.prism").write_text(STEPS)
+    line = f"query m.prism --const n=2:3,r=1e-6 --explain {how}", "P=? [ F<=1 x=n ]"
+    assert run(*line)[1].count("sensitivity") == 2
+    for n, row in zip((2, 3), json.loads(run(*line, "--json")[1]), strict=True):
+        assert abs(row["sensitivity"]["r"] - n) < 4 * row["errors"]["r"] + 1e-5
+        assert len(row["ways"][0]["events"]) == n

@@ -118,7 +118,10 @@ def _parser() -> _Parser:
     add("model", metavar="MODEL", help="a dtmc or ctmc in the PRISM language")
     add("query", metavar="QUERY", help="a property, or a file of them")
     add("--const", metavar="N=16", action="append", default=[], help="or A=1,B=2; or 4:8, 0:2:8")
-    add("--estimate", action="store_true", help="simulate, without trying to list the states")
+    add("--explain", action="store_true", help="add the sensitivities and the likeliest ways")
+    add(
+        "--estimate", "--e", action="store_true", help="simulate, without trying to list the states"
+    )
     add("--rel-error", metavar="E", type=error, help="of an estimate; 0.01 by default")
     add("--seconds", metavar="T", type=time, default=math.inf, help="at most, for each answer")
     add("--seed", "--s", "--se", metavar="S", type=int, help="makes an estimate repeatable")
@@ -257,12 +260,18 @@ def _query(options: Namespace) -> None:
         if row is rows[0]:
             sampling["scheme"] = None
         try:
-            with warnings.catch_warnings(record=True) as caught, limited(options.seconds):
+            with warnings.catch_warnings(record=True) as caught:
                 changes = {name: row[name] for name in row.keys() - own}
                 model = first.with_constants(**changes) if changes else first
                 given = {name: row.get(name, own[name]) for name in own}
                 problem = properties.problem(asked, model._rules, model._scope, given)
-                line, result = _answer(problem, options, sampling)
+                with limited(options.seconds):
+                    line, result = _answer(problem, options, sampling)
+                if options.explain:
+                    with limited(options.seconds):
+                        why = problem.explain(**sampling | {"scheme": None})
+                    line += f"\n{why}"
+                    result |= {key: getattr(why, key) for key in ("sensitivity", "errors", "ways")}
         except ValueError as error:
             if not (ranges or properties.asked[1:]):
                 raise
