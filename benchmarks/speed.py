@@ -384,7 +384,12 @@ def start_up() -> Iterator[str]:
 def _clock_estimate(known: clock_cases.Known, error: float) -> str:
     """The time of one run, and the error that it reached if it was cut short."""
     started = time.perf_counter()
-    run = known.make().estimate(rel_error=error, seconds=CLOCK_PATIENCE, rng=0, progress=False)
+    try:
+        run = known.make().estimate(rel_error=error, seconds=CLOCK_PATIENCE, rng=0, progress=False)
+    except ValueError as refusal:
+        if "too little time" not in str(refusal):
+            raise
+        return f"no answer in {CLOCK_PATIENCE} s"
     seconds = time.perf_counter() - started
     is_right = abs(run.value / known.answer - 1) <= 4 * run.relative_error + known.accuracy
     reached = f", only to {run.relative_error:.1%}" * (run.relative_error > error)
@@ -411,7 +416,10 @@ def clocks() -> Iterator[str]:
 
         if has_exact:
             exact = _shown(*measure(solve, exact=known.answer, repeats=1))
-        yield row(title, _clock_estimate(known, 0.05), _clock_estimate(known, 0.01), exact)
+        rough = _clock_estimate(known, 0.05)
+        yield row(
+            title, rough, _clock_estimate(known, 0.01) if known.accuracy < 0.01 else "–", exact
+        )
 
 
 def calls() -> Iterator[str]:
