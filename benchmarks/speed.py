@@ -358,9 +358,7 @@ def explanations() -> Iterator[str]:
             return Answer(found.value, found.relative_error)
 
         both, value = measure(explain, ours(problem), exact=answer(), repeats=1)
-        yield row(
-            f"`explain()` in place of the value, {name.split(',')[0]}", _multiple(both, value)
-        )
+        yield row(f"`explain()`, {name.split(',')[0]}", _multiple(both, value))
 
 
 def start_up() -> Iterator[str]:
@@ -401,7 +399,7 @@ def clocks() -> Iterator[str]:
     clock_cases.one_rebuilder(3, 1).estimate(rel_error=0.2, rng=0, progress=False)  # compiles
     for title, name, has_exact in [
         ("2 of 3 channels, staggered tests", "PFD, 2 of 3, staggered", True),
-        ("failure rate of 1 of 2 channels", "PFH, 1 of 2", True),
+        ("1 of 2 channels, failure rate", "PFH, 1 of 2", True),
         ("14 disks that fail young", "14 disks, shape 0.7", False),
         ("20 disks that wear out", "20 disks, shape 2", False),
         ("14 disks, one rebuilder", "14 disks, one rebuilder", False),
