@@ -161,3 +161,16 @@ def test_examples_in_the_manual_run_from_any_folder(page, monkeypatch, tmp_path)
     names = {"__name__": "__main__"}
     for block in re.findall(r"^```python\n(.*?)^```", text, re.S | re.M):
         exec(compile(block, str(page), "exec"), names)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="they are written for a POSIX shell")
+def test_the_manuals_commands_print_what_it_shows_from_any_folder(tmp_path):
+    text = (ROOT / "docs/command-line.md").read_text("utf-8")
+    commands = re.findall(r"^\$ (.*)\n((?:[^$`].*\n)*)", text, re.M)
+    assert commands
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    for command, shown in commands:
+        printed = subprocess.check_output(
+            command, shell=True, cwd=tmp_path, env=os.environ | {"PATH": path}, text=True
+        )
+        assert printed == shown
