@@ -234,3 +234,13 @@ def test_what_only_the_last_test_finds_is_not_missed(query):
     rewards = {"finds": {"test": "faults == 3", "alarm": 1}}
     problem = Model({"faults": (0, 3), "found": False}, events, rewards=rewards).query(query)
     agrees(problem, problem.exact())
+
+
+def test_time_is_counted_well_where_the_way_out_is_tilted_down():
+    events = [
+        ("not on", Fixed(2), {"on": True}),
+        ("on and n < 2", 1e-4, {"n": "n + 1"}),
+        ("n > 0", Fixed(1), {"n": "n - 1"}),
+    ]
+    problem = Model({"n": (0, 2), "on": False}, events).occupancy("n == 2")
+    agrees(problem, problem.exact(), rel_error=0.01, max_n=10**6)

@@ -161,6 +161,8 @@ class Question(Problem):
 
     def _explained(self, scheme: Any, plan: Plan, rng: np.random.Generator) -> Explanation:
         parameters = Parameters(self)
+        if self._takes_list(scheme):
+            scheme = None
         if scheme is None and not (self._task.begin or self._rules.clocks):
             with suppress(TooLargeError):
                 listing = self._listings.quick

@@ -95,10 +95,8 @@ class Rules:
     variables: Sequence[Variable]
     actions: Sequence[Action]
     rewards: Sequence[tuple[str, Sequence[Reward]]] = ()
-    period: tuple[float, float] = (
-        0,
-        0,
-    )  # a time just after a periodic clock, and their period
+    # A time just after a periodic clock has fired, and the period of all such clocks.
+    period: tuple[float, float] = (0, 0)
     paid: Sequence[Reward] = ()  # the rewards of actions and events that a question asks about
 
     @property

@@ -15,7 +15,7 @@ from rarely.models.language import SAME_TIME, Machine, assign, offsets
 from rarely.models.listing._kernels import random
 from rarely.models.listing._phases import Phases
 
-_MOST_HAZARD = 2.0  # tilted up, in one step; then the weight window acts, so weights stay even
+_MOST_CHANGE = 2.0  # of ln(weight) by one hazard in a step; then the weight window acts
 
 
 class Clocks(NamedTuple):
@@ -104,7 +104,7 @@ def mean_hazard(clocks: Clocks, own: Floats, j: int, wait: float) -> float:
 def exposure(factor: float, is_plain: bool, bits: Ints) -> tuple[float, bool]:
     """The true hazard until something tilted by `factor` fires, or is looked at without firing."""
     drawn = -np.log(1 - random(bits)) / (1.0 if is_plain else factor)
-    most = _MOST_HAZARD / factor if factor > 1 else np.inf
+    most = _MOST_CHANGE / abs(factor - 1)
     return min(drawn, most), drawn < most
 
 

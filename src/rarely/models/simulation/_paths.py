@@ -376,7 +376,7 @@ def _weight_window(run: Run, path: Floats, log_gamma: float) -> int:
     excess = path[WEIGHT] + log_gamma - run.controls.centre
     if tally[PLAIN]:  # a defensive root never splits
         excess = min(excess - path[RATIO] + _DEFENSIVE_FALL, 0.0)
-    if not path[AGE] or (abs(excess) <= _WINDOW and not path[LOWERED]):
+    if not (path[AGE] or path[TIME]) or (abs(excess) <= _WINDOW and not path[LOWERED]):
         return _UNSPLIT
     path[LOWERED] = min(path[LOWERED] * (1 - _FADING * run.controls.defensive), max(-excess, 0.0))
     excess += path[LOWERED]
