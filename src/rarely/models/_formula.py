@@ -26,8 +26,8 @@ from rarely._explanation import Explanation, checked_value, combined
 from rarely._logfloat import LogFloat
 from rarely._options import Plan, planned, with_options
 from rarely._problem import Problem
-from rarely.models._explain import STEP
 from rarely.models._question import Question
+from rarely.models.explaining._parameters import STEP
 from rarely.models.language import FALSE, Graph, Node, Op, ranges
 from rarely.models.language._analysis import intervals
 from rarely.models.language._machine import fold

@@ -19,8 +19,10 @@ from rarely._ratio import Ratio, Term
 from rarely._sampling import Sampler
 from rarely._solver._ordering import TooLargeError
 from rarely.markov import Chain, Guess, Hitting, Splitting
-from rarely.models._explain import Parameters, listed, simulated
 from rarely.models._on_chain import on_chain, under_model
+from rarely.models.explaining._listed import listed
+from rarely.models.explaining._parameters import Parameters
+from rarely.models.explaining._simulated import simulated
 from rarely.models.language import (
     FALSE,
     Graph,

@@ -111,7 +111,7 @@ class Graph:
 
     def adopter(self, other: "Graph") -> Callable[[Sequence[Node]], list[Node]]:
         """A function from nodes of another graph with the same variables to the same ones here."""
-        own = dict(zip(other.variables, self.variables, strict=True))
+        own = dict(zip(other.variables, self.variables, strict=False))
         own |= {x: self.number(value) for x, value in other.values.items()}
 
         def adopt(nodes: Sequence[Node]) -> list[Node]:

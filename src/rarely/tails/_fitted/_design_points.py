@@ -15,7 +15,7 @@ from rarely.tails._fitted._search import STEP, Search, gradients, norms, unit
 OVERHEAD = 14  # calls in one iteration besides d for the gradient: bisection and line search
 _ITERATIONS = 12
 _TURNS = np.array([4, 1, 0.4, 0.1])  # of the line search, from a point's direction to its gradient
-_TOLERANCE = 0.3  # of a design point, in standard deviations: the fit that follows mends as much
+_TOLERANCE = 0.3  # of a design point, in standard deviations: the fit that follows corrects as much
 _MERGED = 0.5  # the distance within which two iterates are bound for one design point
 _RADII = 2 * 1.5 ** np.arange(16)  # at which a ray is tried, out to a probability of 1e-160000
 

@@ -49,8 +49,8 @@ _FARTHEST = 3600  # the distance at which they give up
 
 # The fit and its check.
 _WHOLE_SHARE = 0.25  # of each component for the whole event at first, if the regions' is 1
-_ATTEMPTS = 6  # to mend a mixture
-_MENDING_SHARE = 0.32  # of the calls left, for the chains of each
+_ATTEMPTS = 6  # to add what a mixture has missed
+_ATTEMPT_SHARE = 0.32  # of the calls left, for the chains of each
 _LEAST_SIZE = 5  # effective hits of a pilot that says anything
 _LOG_LUCK = 3  # how far one lucky family may lift subset simulation's ln p beyond its errors
 _THIN = 0.1  # a stride at which chains hardly move
@@ -252,7 +252,7 @@ class Tuning:
 
             # What is still lost gets more chains, and components of its own.
             lost = self.fit.lost(mixture)
-            afforded = _MENDING_SHARE * search.left / STATES / regions.thinning
+            afforded = _ATTEMPT_SHARE * search.left / STATES / regions.thinning
             count = int(min(afforded, CHECK + search.d / 2))
             if lost.size and count:
                 seeds = search.rng.permutation(lost.reshape(search.d, -1), axis=1)[:, :count]

@@ -1,9 +1,7 @@
-"""The sensitivities of a model's problem to its events and constants: listed, or simulated."""
+"""Sensitivities from weighted paths, by the score function method (see `_scores`)."""
 
-import re
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,176 +10,23 @@ import numpy as np
 import scipy
 
 from rarely._deadline import limited, time_left
-from rarely._explanation import Explanation, Flows, by_name, checked_value, combined
+from rarely._explanation import Explanation, Flows, checked_value, combined
 from rarely._logfloat import LogFloat
-from rarely._logs import log, quiet
+from rarely._logs import quiet
 from rarely._options import Plan
 from rarely._ratio import Ratio
 from rarely._sampling import Sampler, cached_batch, run
 from rarely._summary import Batch
-from rarely.markov._sensitivity import IN_STEPS, normalised, sensitivities
 from rarely.markov._task import Reward
-from rarely.models._on_chain import on_chain
-from rarely.models.language import FALSE, TRUE, Graph, Move, Node, Op, Rules, in_pairs, offsets
+from rarely.models.explaining._parameters import Parameters
+from rarely.models.language import FALSE, TRUE, Node, Op, in_pairs, offsets
 from rarely.models.listing._events import _LEAF, _SUM, Events
-from rarely.models.listing._whole import values
 from rarely.models.simulation._scores import Scores
 from rarely.models.simulation._walker import _STACK, Walker
 
-STEP = 1e-7  # relative, of a difference quotient
 _UNSEEN = 1.5  # over the effective samples: the error of an event that none has shown
 _TRACED = 10**6  # jumps from which the ways are drawn
 _TRACED_ROOTS = 20_000
-_MOST_LOG = 700  # whose exponential is finite
-
-
-def _branches(rules: Rules) -> list[Any]:
-    return [branch for command in rules.commands for branch in command.branches]
-
-
-def _others(rules: Rules) -> list[Node]:
-    """All expressions but the rates."""
-    nodes = [value for _, rewards in rules.rewards for _, value in rewards]
-    nodes += [command.guard for command in rules.commands]
-    return nodes + [x for branch in _branches(rules) for x in branch.update.values()]
-
-
-def _adopted(graph: Graph, other: Graph) -> dict[Node, Node]:
-    """Each node of another graph of the same model, in `graph`."""
-    own = dict(zip(other.variables, graph.variables, strict=False))
-    own |= {x: graph.number(value) for x, value in other.values.items()}
-    for x, op in enumerate(other.ops):
-        if x not in own:
-            own[x] = graph.apply(op, *map(own.__getitem__, other.operands[x]))
-    return own
-
-
-class Parameters:
-    """A question's events that have rates, and the constants that enter only those."""
-
-    def __init__(self, question: Any) -> None:
-        self.question = question
-        model = question._scope.model
-        self._rules = rules = model._rules
-        self.events = {}  # the name of each branch's, by its place
-        self._scaled = {}  # the same for those that an event's rate multiplies
-        self.pays = {}  # by place, the rewards that a firing earns
-        for action, parts in rules.actions:
-            for command in (command for part in parts for command in part):
-                for branch in command.branches:
-                    name = self.events[branch.place] = action or branch.place
-                    paid = question._rules.paid
-                    self.pays[branch.place] = [x for key, x in paid if key in (action, branch.rule)]
-                    if not command.delay and (len(parts) == 1 or command in parts[0]):
-                        self._scaled[branch.place] = name
-        self.names = list(dict.fromkeys(self._scaled.values()))
-        self._index = {name: i for i, name in enumerate(self.names)}
-        self._moved = []  # for each constant, the model in which it is a little greater
-        for name, value in model._constants.items():
-            if value and not re.search(rf"\b{name}\b", question._text):
-                with suppress(ValueError):  # it must be a whole number, or a condition
-                    other = model.with_constants(**{name: value * (1 + STEP)})
-                    graph = model._scope.graph.branch()
-                    new = _adopted(graph, other._scope.graph)
-                    old, now = (
-                        _others(x._rules) + list(x._scope.labels.values()) for x in (model, other)
-                    )
-                    rates = [new[branch.rate] for branch in _branches(other._rules)]
-                    is_used = rates != [branch.rate for branch in _branches(rules)]
-                    if is_used and old == [new[x] for x in now]:
-                        self.names.append(f"constant {name}" if name in self._index else name)
-                        self._moved.append(other)
-        delays = ", ".join(str(clock.branches[0].place) for clock in rules.clocks)
-        self.notes = (
-            f"An event with a delay has no rate, and no sensitivity: {delays:.200}.",
-        ) * bool(delays)
-        self.notes += (IN_STEPS,) * (not rules.continuous)
-
-    def marks(self, graph: Graph) -> dict[Any, dict[int, Node]]:
-        """By place and parameter, d ln(the branch's rate) / d ln(parameter) where it is not 0."""
-        marks: dict[Any, dict[int, Node]] = {place: {} for place in self.events}
-        for place, name in self._scaled.items():
-            marks[place][self._index[name]] = TRUE
-        for p, other in enumerate(self._moved, len(self._index)):
-            new = _adopted(graph, other._scope.graph)
-            for old, now in zip(_branches(self._rules), _branches(other._rules), strict=True):
-                if new[now.rate] != old.rate:
-                    rise = graph.apply(Op.SUB, new[now.rate], old.rate)
-                    step = graph.apply(Op.MUL, old.rate, graph.number(STEP))
-                    marks[old.place][p] = graph.apply(Op.DIV, rise, step)
-        return marks
-
-    def hashed(self, graph: Graph) -> Node:
-        """A random linear form of the model's variables."""
-        factors = np.random.default_rng(0).integers(2**36, size=len(self._rules.variables))
-        terms = []
-        for x, factor in zip(graph.variables, factors.tolist(), strict=False):
-            terms.append(graph.apply(Op.MUL, graph.number(factor), x))
-        return graph.sum(terms)
-
-    def result(self, *fields: Any, warnings: tuple[str, ...] = ()) -> Explanation:
-        """From the value and its error, the sensitivities and theirs, and the ways."""
-        value, error, means, errors, ways = fields
-        named = by_name(self.names, means), by_name(self.names, errors)
-        return Explanation(value, error, *named, ways, warnings, self.notes)
-
-
-@quiet
-def listed(parameters: Parameters, listing: Any, seed: int) -> Explanation:
-    """The chain's sensitivities, shared out among the branches that make each of its moves."""
-    listings = parameters.question._listings
-    method = on_chain(listing, listings.task)
-    slopes, by_cost, flows = sensitivities(method)
-    graph = listings.graph.branch()
-    marks = parameters.marks(graph)
-    actions = listings.rules.moves(graph)
-    still = Move(TRUE, {}, TRUE)  # of the parts that an action lacks
-    moves = [*(move for parts in actions for part in parts for move in part), still]
-    form = parameters.hashed(graph)
-    table = partial(values, graph, chain=listing.chain)
-    ahead = table([new.get(form, form) for new in graph.after([form], [x.update for x in moves])])
-    hashes = ahead[-1]
-    rates = table([move.rate for move in moves])
-
-    found = []  # columns of a state, and a move of each part
-    first = 0
-    for parts in actions:
-        picks: Any = np.flatnonzero(method.live)[None]
-        for part in parts:
-            move, column = np.nonzero(rates[first : first + len(part), picks[0]] > 0)
-            picks = np.vstack([picks[:, column], first + move])
-            first += len(part)
-        found.append(
-            np.vstack([picks, np.full((max(map(len, actions)) - len(parts), picks.shape[1]), -1)])
-        )
-    source, *picks = np.hstack(found)
-    rate = rates[picks, source].prod(axis=0)
-    if not method.continuous:
-        rate /= np.bincount(source, rate)[source]
-    order = np.argsort(hashes)
-    keys = hashes[source] + (ahead - hashes)[picks, source].sum(axis=0)
-    target = order[np.searchsorted(hashes[order][1:] + hashes[order][:-1], 2 * keys)]
-    merged = np.searchsorted(
-        method.source * np.int64(method.size) + method.target, source * method.size + target
-    )
-    merged = merged.clip(max=len(slopes) - 1)
-    share = np.where(
-        (source == target) & method.continuous, 0, rate / np.exp(method.log_rates[merged])
-    )
-
-    pays = table([graph.sum(parameters.pays.get(move.place, ())) for move in moves])
-    paid = np.exp(by_cost[source].clip(max=_MOST_LOG)) * rate * pays[picks[0], source]
-    slopes = normalised(method, share * slopes[merged] + paid, source, log(rate))
-    by_move = np.zeros(rates.shape)
-    np.add.at(by_move, (picks, source), slopes[None])
-    rows = [(p, m, x) for m, move in enumerate(moves) for p, x in marks.get(move.place, {}).items()]
-    index, move, nodes = np.array([*rows, (0, 0, FALSE)]).T
-    sums = np.nansum(table(nodes.tolist()) * by_move[move], axis=1)
-    means = np.bincount(index, sums, len(parameters.names))
-    events = np.fromiter((parameters.events.get(move.place) for move in moves), object)
-    counts = share * flows.counts[merged]
-    flows = Flows(source, target, counts, events[picks[0]], hashes, *flows[-2:])
-    return parameters.result(method.exact(), 0.0, means, 0 * abs(means), partial(flows.ways, seed))
 
 
 class _Scored(Events):

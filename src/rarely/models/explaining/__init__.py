@@ -1,0 +1,1 @@
+"""The sensitivities of a model's problem to its events and constants, and its likeliest ways."""
