@@ -173,6 +173,7 @@ def test_synchronised_actions(tmp_path, text, scheme):
     truth = differences(lambda: model, text, ["lam", "c"])
     found = model.query(text).explain(scheme=scheme, rng=1, n=20_000)
     places = {"a, line 6", "a, line 6 (2)", "b, line 11"}
+    places |= {"fail: a, line 5 (1)", "fail: a, line 5 (2)"}
     assert set(found.sensitivity) == {"fail", "lam", "c"} | places
     agrees(found, truth | {"fail": truth["lam"]})
 
@@ -250,3 +251,38 @@ def test_names_and_refusals():
         model.hitting("n == 2", time=1).explain()
     with pytest.raises(ValueError, match="true or false"):
         model.query("P<0.1 [ F n=1 ]").explain()
+
+
+def test_a_coverage_near_one_and_a_constant_at_a_step():
+    events = {
+        "miss": ("n < 2", "(1 - c) ** 3 * (2 if n + 2 < k else 1)", {"n": "n + 1"}),
+    }
+    model = Model({"n": (0, 2)}, events, constants={"c": 1 - 1e-7, "k": 2.0})
+    found = model.hitting("n == 1", time=1).explain().sensitivity
+    assert found["c"] == pytest.approx(-3e7, rel=1e-3)
+    assert "k" not in found
+
+
+def test_an_event_that_no_path_shows_widens_its_constants_error():
+    events = {
+        "fail": ("n < 3", 0.1, {"n": "n + 1"}),
+        "uncovered": ("n < 3", "1 - c", {"n": 3}),
+    }
+    problem = Model({"n": (0, 3)}, events, constants={"c": 1 - 1e-10}).hitting("n == 3", time=1)
+    found = problem.explain(scheme=Splitting(), rel_error=0.05, rng=1)
+    assert abs(found.sensitivity["c"] - problem.explain().sensitivity["c"]) < 4 * found.errors["c"]
+
+
+def test_the_ways_of_a_short_mean_time_end_in_the_target():
+    events = {"fail": ("n < 2", 0.1, {"n": "n + 1"}), "repair": ("n > 0", Fixed(1), {"n": "n - 1"})}
+    found = Model({"n": (0, 2)}, events).query("T=? [ F n=2 ]").explain(rel_error=0.1, rng=1)
+    assert found.ways[0]["events"] == ["fail", "fail"]
+    assert found.ways[0]["share"] > 0.9
+
+
+def test_the_outcomes_of_an_action_are_told_apart(tmp_path):
+    path = tmp_path / "link.pm"
+    path.write_text("dtmc module m s: [0..2]; [send] s=0 -> 0.02: (s'=1) + 0.98: (s'=2); endmodule")
+    found = Model.read(path).hitting("s = 1").explain()
+    assert found.sensitivity["send: m, line 1 (1)"] == pytest.approx(0.98)
+    assert found.ways[0]["events"] == ["send: m, line 1 (1)"]

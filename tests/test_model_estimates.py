@@ -449,3 +449,17 @@ def test_ways_that_are_left_out_are_warned_of(monkeypatch):
     problem, _ = any_queue_sets_a_flag(np.linspace(1, 1.5, 12))
     with pytest.warns(RarelyWarning, match="may be missed"):
         problem.estimate(n=1000, rng=1)
+
+
+def test_flags_that_are_declared_without_a_range_still_count_as_one():
+    def plant(sizes):
+        parts = {"feed": (3, 1e-4)} | {f"v{i}": (size, 1.5e-4) for i, size in enumerate(sizes)}
+        events = [
+            (f"{x} < {n}", f"({n} - {x}) * {r}", {x: f"{x} + 1"}) for x, (n, r) in parts.items()
+        ]
+        events += [(f"{x} > 0", f"{x} / (feed + stuck)", {x: f"{x} - 1"}) for x in parts]
+        model = Model(dict.fromkeys(parts, 0), events, formulas={"stuck": " + ".join([*parts][1:])})
+        return model.hitting("feed == 3 or stuck >= 5", time=1000)
+
+    found = plant([1] * 20).estimate(rel_error=0.003, rng=1)
+    assert_agrees(found, plant([20]).exact())

@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -50,6 +50,7 @@ _ADVICE = {
 }
 _QUICK_WORK = 1e9  # of a solution that is worth it for an estimate: about a second
 _EXPLAINED_WORK = 2e10  # and for exact sensitivities
+_FEW_PATHS = 100  # of a run that is made only for its ways, which are drawn apart
 _ACCURACY = 1e-9  # relative, of the exact solvers
 _WIDE = 1000  # a range of values that paths may well not fill
 _TUNING_ERROR = 0.03  # that tuning aims at, for a run of a fixed number of samples
@@ -170,7 +171,14 @@ class Question(Problem):
                 listing = self._listings.quick
                 if listing and self._listings.work(listing.chain) < _EXPLAINED_WORK:
                     return listed(parameters, listing, int(rng.integers(2**63)))
-        return simulated(parameters, self._ratio(scheme, plan, rng), plan, rng)
+        ratio = self._ratio(scheme, plan, rng)
+        found = simulated(parameters, ratio, plan, rng)
+        task = self._task
+        is_until = task.reward == Reward.RUNNING and task.end == math.inf and task.stop
+        if is_until and not ratio.terms[-1].divisor:  # its paths earn all along, and end soon
+            arriving = replace(self, _task=Task(task.start, Reward.HIT, task.stop))
+            found._ways = arriving._explained(Crude(), planned(n=_FEW_PATHS)[0], rng)._ways
+        return found
 
     def _under(self, scheme: Any) -> tuple[Problem, Chain] | None:
         """If `scheme` is a model, the problem and the scheme as listed chains."""

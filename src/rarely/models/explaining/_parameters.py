@@ -8,9 +8,9 @@ import numpy as np
 
 from rarely._explanation import Explanation, by_name
 from rarely.markov._sensitivity import IN_STEPS
-from rarely.models.language import TRUE, Graph, Node, Op, Rules
+from rarely.models.language import CONDITIONS, TRUE, Graph, Node, Op, Rules
 
-STEP = 1e-7  # relative, of a difference quotient
+STEP = 1e-8  # relative, of a difference quotient
 
 
 def _branches(rules: Rules) -> list[Any]:
@@ -24,6 +24,11 @@ def _others(rules: Rules) -> list[Node]:
     return nodes + [x for branch in _branches(rules) for x in branch.update.values()]
 
 
+def _steps(graph: Graph, rates: list[Node]) -> list[Node]:
+    """The conditions and roundings within `rates`, at which they have no derivative."""
+    return [node for node in graph.below(rates) if graph.ops[node] in (*CONDITIONS, Op.FLOOR)]
+
+
 class Parameters:
     """A question's events that have rates, and the constants that enter only those."""
 
@@ -32,7 +37,7 @@ class Parameters:
         model = question._scope.model
         self._rules = rules = model._rules
         self.events = {}  # the name of each branch's, by its place
-        self._scaled = {}  # the same for those that an event's rate multiplies
+        self._scaled = []  # pairs of a place and the name of an event whose rate multiplies it
         self.pays = {}  # by place, the rewards that a firing earns
         for action, parts in rules.actions:
             for command in (command for part in parts for command in part):
@@ -41,24 +46,30 @@ class Parameters:
                     paid = question._rules.paid
                     self.pays[branch.place] = [x for key, x in paid if key in (action, branch.rule)]
                     if not command.delay and (len(parts) == 1 or command in parts[0]):
-                        self._scaled[branch.place] = name
-        self.names = list(dict.fromkeys(self._scaled.values()))
+                        self._scaled.append((branch.place, name))
+                    if action and len(command.branches) > 1:  # its outcomes matter each by itself
+                        self.events[branch.place] = f"{action}: {branch.place}"
+                        self._scaled.append((branch.place, self.events[branch.place]))
+        self.names = list(dict.fromkeys(name for _, name in self._scaled))
         self._index = {name: i for i, name in enumerate(self.names)}
         self._moved = []  # for each constant, the model in which it is a little greater
         for name, value in model._constants.items():
             if value and not re.search(rf"\b{name}\b", question._text):
                 with suppress(ValueError):  # it must be a whole number, or a condition
-                    other = model.with_constants(**{name: value * (1 + STEP)})
+                    # A constant near 1 is mostly a chance, whose complement must move little too.
+                    greater = value * (1 + STEP * min(abs(1 - value) or 1, 1) ** 0.5)
+                    other = model.with_constants(**{name: greater})
                     graph = model._scope.graph.branch()
                     adopt = graph.adopter(other._scope.graph)
                     old, now = (
                         _others(x._rules) + list(x._scope.labels.values()) for x in (model, other)
                     )
                     rates = adopt([branch.rate for branch in _branches(other._rules)])
-                    is_used = rates != [branch.rate for branch in _branches(rules)]
-                    if is_used and old == adopt(now):
+                    before = [branch.rate for branch in _branches(rules)]
+                    is_smooth = _steps(graph, rates) == _steps(graph, before)
+                    if rates != before and is_smooth and old == adopt(now):
                         self.names.append(f"constant {name}" if name in self._index else name)
-                        self._moved.append(other)
+                        self._moved.append((other, (greater - value) / value))
         delays = ", ".join(str(clock.branches[0].place) for clock in rules.clocks)
         self.notes = (
             f"An event with a delay has no rate, and no sensitivity: {delays:.200}.",
@@ -68,14 +79,14 @@ class Parameters:
     def marks(self, graph: Graph) -> dict[Any, dict[int, Node]]:
         """By place and parameter, d ln(the branch's rate) / d ln(parameter) where it is not 0."""
         marks: dict[Any, dict[int, Node]] = {place: {} for place in self.events}
-        for place, name in self._scaled.items():
+        for place, name in self._scaled:
             marks[place][self._index[name]] = TRUE
-        for p, other in enumerate(self._moved, len(self._index)):
+        for p, (other, growth) in enumerate(self._moved, len(self._index)):
             rates = graph.adopter(other._scope.graph)([x.rate for x in _branches(other._rules)])
             for old, rate in zip(_branches(self._rules), rates, strict=True):
                 if rate != old.rate:
                     rise = graph.apply(Op.SUB, rate, old.rate)
-                    step = graph.apply(Op.MUL, old.rate, graph.number(STEP))
+                    step = graph.apply(Op.MUL, old.rate, graph.number(growth))
                     marks[old.place][p] = graph.apply(Op.DIV, rise, step)
         return marks
 

@@ -163,7 +163,12 @@ def _mean(
     sums, products, squares = np.sum(found._record.summary.kept, axis=0)
     means = sums / (sums[-1] or 1)
     spread = (squares - 2 * means * products + means**2 * squares[-1]).clip(0) ** 0.5
-    errors = np.hypot(spread / (sums[-1] or 1), _UNSEEN / (found.effective_samples or 1))
+    # An event that no path has shown counts for a constant as much as its rate depends on that.
+    scores = walker.scoring[0]
+    [marks] = walker.program.read(scores.marks[:, 1], np.array([walker.task.start])).T
+    sizes = np.ones(len(sums))
+    np.fmax.at(sizes, scores.marks[:, 0], np.where(np.isfinite(marks), abs(marks), 0))
+    errors = np.hypot(spread / (sums[-1] or 1), sizes * _UNSEEN / (found.effective_samples or 1))
     ways = partial(_ways, walker, parameters.events, int(rng.integers(2**63)))
     return parameters.result(
         found.value, found.relative_error, means[:-1], errors[:-1], ways, warnings=found.warnings

@@ -1,7 +1,8 @@
 """A model's moves, made ready for many programs: with the old values that their guards imply."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -27,13 +28,19 @@ class Dynamics:
     longest_atom = 0.0  # the greatest mean of a delay that can be due at a given time
 
     def __init__(self, rules: Rules, graph: Graph) -> None:
-        self.rules = rules
         self.graph = graph
         actions = rules.moves(graph)
         moves = [move for parts in actions for part in parts for move in part]
         self.changed = {variable for move in moves for variable in move.update}
         self._masks = supports(graph, [*rules.expressions, *(move.guard for move in moves)])
         self._variables = dict(zip(graph.variables, rules.variables, strict=True))
+        setters = defaultdict(list)
+        for move in moves:
+            for variable in move.update:
+                setters[variable].append(move)
+        for variable, own in setters.items():
+            self._narrow(variable, own)
+        self.rules = replace(rules, variables=list(self._variables.values()))
         self.actions = [[list(map(self._step, part)) for part in parts] for parts in actions]
         #: What the rates are divided by: in discrete time, their sum.
         self.norm = TRUE if rules.continuous else graph.sum(map(self.rate, self.actions))
@@ -56,6 +63,32 @@ class Dynamics:
         reaches = np.linalg.matrix_power(passes, len(variables))
         return [self.graph.sum(compress(variables, row)) for row in reaches]
 
+    def _outcomes(
+        self, move: Move, variable: Node, values: Iterable[int]
+    ) -> list[dict[Node, Node]]:
+        """What `move`'s guard and new value become, for those of these values that it may allow."""
+        trials = [{variable: self.graph.number(x)} for x in values]
+        roots = [move.guard, move.update[variable]]
+        results = self.graph.after(roots, trials, _Unread(self._masks, variable))
+        return [result for result in results if result.get(move.guard, TRUE)]
+
+    def _narrow(self, variable: Node, moves: list[Move]) -> None:
+        """Give a variable its true range if its `moves` keep it to few values, like a flag."""
+        declared = self._variables[variable]
+        if declared.high - declared.low < FEW_VALUES:
+            return
+        values = [declared.start]
+        for value in values:
+            for move in moves:
+                node = move.update[variable]
+                for result in self._outcomes(move, variable, [value]):
+                    new = self.graph.values.get(result.get(node, node), 0.5)  # or no constant
+                    is_allowed = new.is_integer() and declared.low <= new <= declared.high
+                    if not is_allowed or np.ptp([*values, new]) >= FEW_VALUES:
+                        return
+                    values += [int(new)] * (new not in values)
+        self._variables[variable] = declared._replace(low=min(values), high=max(values))
+
     def _step(self, move: Move) -> Step:
         """`move`, with constants for each variable of which its guard allows only one value."""
         graph = self.graph
@@ -64,9 +97,7 @@ class Dynamics:
             changes[variable] = variable, new
             _, low, high, *_ = self._variables[variable]
             if high - low < FEW_VALUES:
-                trials = [{variable: graph.number(x)} for x in range(low, high + 1)]
-                results = graph.after([move.guard, new], trials, _Unread(self._masks, variable))
-                allowed = [result for result in results if result.get(move.guard, TRUE)]
+                allowed = self._outcomes(move, variable, range(low, high + 1))
                 if len(allowed) == 1:
                     known = allowed[0].get(new)
                     changes[variable] = (

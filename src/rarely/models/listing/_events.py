@@ -17,6 +17,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from rarely._deadline import pause
 from rarely._jit import Floats, Ints, internal
 from rarely.models.language import (
     FALSE,
@@ -169,6 +170,7 @@ class Events:
 
         A negative `mark` is an effect of its own, which makes it an event by itself.
         """
+        pause()
         graph = self._graph
         first = len(self._changed)
         deltas = [(mark, TRUE)] if mark else []
